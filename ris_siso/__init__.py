@@ -1,0 +1,41 @@
+"""Localization of a moving single-antenna user with one base station and one reconfigurable surface."""
+
+from importlib.metadata import version
+
+from .bounds import Bounds, error_bounds, fisher_information
+from .channel import narrowband_validity, simulate
+from .codebooks import Codebook, directional_codebook, random_codebook
+from .estimators import Estimate, locate
+from .geometry import ChannelParameters, channel_parameters
+from .misspecified import MisspecifiedBounds, misspecified_bounds
+from .rays import Multipath, Rays, line_of_sight, room_rays, scattered_rays, scatterers_on_disc
+from .scenario import TABLE_I, Prior, Scenario, User
+
+__version__ = version("ris-siso")
+
+__all__ = [
+    "TABLE_I",
+    "Bounds",
+    "ChannelParameters",
+    "Codebook",
+    "Estimate",
+    "MisspecifiedBounds",
+    "Multipath",
+    "Prior",
+    "Rays",
+    "Scenario",
+    "User",
+    "channel_parameters",
+    "directional_codebook",
+    "error_bounds",
+    "fisher_information",
+    "line_of_sight",
+    "locate",
+    "misspecified_bounds",
+    "narrowband_validity",
+    "random_codebook",
+    "room_rays",
+    "scattered_rays",
+    "scatterers_on_disc",
+    "simulate",
+]

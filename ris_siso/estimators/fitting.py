@@ -1,0 +1,92 @@
+"""Least-squares fits of a sum of paths, with the complex gains solved for at every step."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..checks import Array
+
+# Parameters of P paths, (P, D) -> each path's n samples and their D derivatives, (P, 1 + D, n).
+Model = Callable[[Array], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    parameters: Array  # (P, D)
+    gains: Array  # (P,)
+    atoms: Array  # what the model gives at `parameters`
+    inverse_gram: Array  # (P, P) of the paths' samples
+    residual: Array  # (n,)
+    cost: float  # the residual's energy
+
+    @property
+    def signal(self) -> Array:
+        return self.gains @ self.atoms[:, 0]
+
+    @property
+    def energies(self) -> Array:
+        """Of each path on its own."""
+        return (np.abs(self.gains) * np.linalg.norm(self.atoms[:, 0], axis=1)) ** 2
+
+    @property
+    def removal_costs(self) -> Array:
+        """What the cost would gain without each path, if only the others' gains adapted."""
+        return np.abs(self.gains) ** 2 / np.diag(self.inverse_gram).real
+
+    @property
+    def jacobian(self) -> Array:
+        """(P (D + 2), n) derivatives of the signal: per path, by its parameters and its gain's two parts."""
+        values = self.atoms[:, :1]
+        parts = [self.gains[:, None, None] * self.atoms[:, 1:], values, 1j * values]
+        return np.concatenate(parts, axis=1).reshape(-1, values.shape[2])
+
+
+def fit_gains(parameters: Array, atoms: Array, data: Array) -> Fit:
+    values = atoms[:, 0]
+    conjugates = values.conj()
+    gram = conjugates @ values.T
+    gram.flat[:: len(gram) + 1] *= 1 + 1e-13  # two paths may coincide
+    inverse = np.linalg.inv(gram + 1e-200 * np.eye(len(gram)))
+    gains = inverse @ (conjugates @ data)
+    residual = data - gains @ values
+    return Fit(parameters, gains, atoms, inverse, residual, float(np.vdot(residual, residual).real))
+
+
+def refine(model: Model, data: Array, fit: Fit, cells: Array, limits: Array | None = None) -> Fit:
+    """Levenberg-Marquardt by variable projection, until a step would gain far less than the noise level.
+
+    `cells` (D,) is the resolution of each parameter; no step is longer than half a cell. `limits` (2, D)
+    holds the lowest and highest values that the model is valid for.
+    """
+    damping = 1e-9
+    for _ in range(40):
+        slopes = (fit.atoms[:, 1:] * (fit.gains[:, None] * cells)[:, :, None]).reshape(-1, len(data))
+        overlap = fit.atoms[:, 0].conj() @ slopes.T
+        parts = slopes.view(float)
+        hessian = parts @ parts.T - (overlap.conj().T @ fit.inverse_gram @ overlap).real
+        gradient = parts @ fit.residual.view(float)
+        ridge = np.diag(np.abs(np.diag(hessian)) + 1e-12 * abs(np.trace(hessian)) + 1e-200)
+        tolerance = 1e-3 * fit.cost / len(data)
+        while True:
+            step = np.linalg.solve(hessian + damping * ridge, gradient)
+            if abs(step @ gradient) <= tolerance or damping > 1e4:
+                return fit
+            step /= max(1.0, 2 * np.abs(step).max())
+            parameters = fit.parameters + step.reshape(-1, len(cells)) * cells
+            if limits is not None:
+                parameters = np.clip(parameters, *limits)
+            trial = fit_gains(parameters, model(parameters), data)
+            if trial.cost < fit.cost:
+                break
+            damping = max(10 * damping, 1e-3)
+        gained, fit, damping = fit.cost - trial.cost, trial, max(damping / 10, 1e-9)
+        if gained <= tolerance:
+            break
+    return fit
+
+
+def fit_paths(model: Model, data: Array, start: Array, cells: Array, limits: Array | None = None) -> Fit:
+    """`refine`, from the parameters `start`."""
+    start = start if limits is None else np.clip(start, *limits)
+    return refine(model, data, fit_gains(start, model(start), data), cells, limits)

@@ -1,0 +1,144 @@
+"""A checked frame with its pilots taken out, from which paths can be subtracted without rewriting it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .. import checks
+from ..channel import LowRank, apply_ici, checked_pilots, delay_vector, doppler_rate
+from ..checks import Array
+from ..geometry import wrap
+from ..quadrature import Rule, rule_for
+from ..scenario import Scenario
+from .tones import doppler_fft_size, refine_tone, strongest_tone
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """`samples` less the `removed` terms: the channel times `amplitudes`, in white noise."""
+
+    scenario: Scenario
+    samples: Array  # (N, L) complex64
+    unit: float  # one unit of `samples` in the caller's frame
+    energy: float  # of `samples`
+    amplitudes: Array | None = None  # (N,); given only with pilots, whose removal takes the ICI with it
+    removed: tuple[LowRank, ...] = ()
+
+    @property
+    def n_used(self) -> int:
+        return len(self.samples) if self.amplitudes is None else int(np.count_nonzero(self.amplitudes))
+
+    @property
+    def delay_period_s(self) -> float:
+        """1 / df, or a fraction of it if only every n-th subcarrier is used."""
+        comb = 1 if self.amplitudes is None else np.gcd.reduce(np.diff(np.flatnonzero(self.amplitudes)))
+        return 1 / (int(comb) * self.scenario.subcarrier_spacing_hz)
+
+    def minus(self, *terms: LowRank) -> "Observation":
+        return replace(self, removed=self.removed + terms)
+
+    def columns(self, symbols: Array | slice) -> Array:
+        """Some symbols as rows: (number of symbols, N)."""
+        rows = self.samples.T[symbols]
+        for left, right in self.removed:
+            rows = rows - right.T[symbols] @ left
+        return rows
+
+    def along_subcarriers(self, probes: Array) -> Array:
+        """probes^H Y for (K, N) probes: (K, L)."""
+        probes = probes.conj()
+        result = (probes @ self.samples).astype(complex)
+        for left, right in self.removed:
+            result -= (probes @ left.T) @ right
+        return result
+
+    def along_symbols(self, probes: Array) -> Array:
+        """(Y conj(probes))^T for (K, L) probes: (K, N)."""
+        probes = probes.conj().astype(np.complex64)
+        result = probes @ self.samples.T
+        for left, right in self.removed:
+            result -= (probes @ right.T) @ left
+        return result
+
+    def with_ici(self, rows: Array, speed_m_s: float) -> Array:
+        return apply_ici(self.scenario, rows, speed_m_s) if self.amplitudes is None else rows
+
+    def ici_bias_cells(self, delay_s: float, speed_error_m_s: float) -> float:
+        """Roughly how far a delay is pulled, in resolution cells, by probes made for the wrong speed.
+
+        In fast time a path is one spike, which E(v) only turns. What is left comes from the spike's tail
+        at the end of the symbol, where E(v) jumps, so it falls with the distance from there.
+        """
+        if self.amplitudes is not None:
+            return 0.0
+        scenario = self.scenario
+        cells_from_end = abs(float(wrap(delay_s * scenario.bandwidth_hz, scenario.n_subcarriers)))
+        jump_turns = abs(speed_error_m_s) / (scenario.wavelength_m * scenario.subcarrier_spacing_hz)
+        return jump_turns / max(cells_from_end, 1.0)
+
+    def delay_probes(self, delay_s: float, reach_s: float, speed_m_s: float, tolerance: float) -> tuple[Rule, Array]:
+        """A rule and (K, N) orthonormal probes that span every path within `reach_s` of a delay."""
+        scenario = self.scenario
+        reach_rad = 2 * np.pi * scenario.subcarrier_spacing_hz * reach_s
+        rule = rule_for(scenario.n_subcarriers, reach_rad, tolerance, self.amplitudes)
+        probes = rule.basis.astype(np.float32) * delay_vector(scenario, delay_s).astype(np.complex64)
+        return rule, self.with_ici(probes, speed_m_s)
+
+
+def _normalized(frame: Array) -> tuple[Array, float, float]:
+    """The frame in complex64 at a scale where sums of squares neither overflow nor vanish."""
+    if frame.dtype == np.complex64:
+        frame = np.ascontiguousarray(frame)
+        energy = float(np.vdot(frame, frame).real)
+        if 1e-6 < energy < 1e18:
+            return frame, 1.0, energy
+    frame = checks.complex_array("frame", frame).astype(complex)
+    peak = max(np.abs(frame.real).max(), np.abs(frame.imag).max())
+    if peak < 1e-300:
+        raise ValueError("frame is all zero; give the received samples")
+    unit = float(2.0 ** np.floor(np.log2(peak)))
+    samples = np.ascontiguousarray(frame / unit, np.complex64)
+    return samples, unit, float(np.vdot(samples, samples).real)
+
+
+def _without_pilots(scenario: Scenario, samples: Array, pilots: Array) -> tuple[Array, Array]:
+    """Divide by the pilots, after undoing the ICI of the strongest path, which mixes them."""
+    used = pilots.any(axis=1)
+    if used.sum() < 4:
+        raise ValueError("pilots leave fewer than 4 subcarriers in use; a zero marks an unused one")
+    if not pilots[used].all():
+        raise ValueError(
+            "pilots are zero in only some symbols of a subcarrier; zero it in all of them to leave it out"
+        )
+    inverse = np.zeros(pilots.shape, complex)
+    inverse[used] = np.abs(pilots).max() / pilots[used]
+    amplitudes = np.zeros(len(pilots))
+    amplitudes[used] = np.mean(np.abs(inverse[used]) ** 2, axis=1) ** -0.5
+    equalizer = (inverse * amplitudes[:, None]).astype(np.complex64)
+    rough = samples * equalizer
+    pair_sums = rough[:, :-1:2] + rough[:, 1::2]  # drops a reflected path that comes in +/- pairs
+    step_rad = refine_tone(pair_sums, strongest_tone(pair_sums, doppler_fft_size(pair_sums.shape[1])), 0.5)
+    speed_m_s = step_rad / (2 * scenario.symbol_duration_s * float(doppler_rate(scenario)))
+    return np.ascontiguousarray(apply_ici(scenario, samples.T, -speed_m_s).T * equalizer), amplitudes
+
+
+def observe(frame: Array, scenario: Scenario, pilots: Array | None = None) -> Observation:
+    """Check a received frame and prepare it for the estimators."""
+    frame = np.asarray(frame)
+    if frame.shape != scenario.frame_shape:
+        cure = "transpose it" if frame.shape == scenario.frame_shape[::-1] else "correct one of them"
+        raise ValueError(
+            f"frame has shape {frame.shape}, but (n_subcarriers, n_symbols) is {scenario.frame_shape}; {cure}"
+        )
+    if min(frame.shape) < 4 or min(scenario.ris_shape) < 2:
+        raise ValueError("locating needs n_subcarriers and n_symbols of at least 4, and ris_shape of at least 2 x 2")
+    samples, unit, energy = _normalized(frame)
+    if pilots is None:
+        return Observation(scenario, samples, unit, energy)
+    pilots = checked_pilots(scenario, pilots)
+    if pilots.flat[0] != 0 and (pilots == pilots.flat[0]).all():
+        return Observation(scenario, samples, unit, energy)
+    samples, amplitudes = _without_pilots(scenario, samples, pilots)
+    if not samples.any():
+        raise ValueError("frame is zero on every subcarrier that has a pilot; check the order of the pilots")
+    return Observation(scenario, samples, unit, float(np.vdot(samples, samples).real), amplitudes)

@@ -1,0 +1,157 @@
+"""The book's experiments, each a sweep with a budget for every preset."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from .. import checks
+from ..channel import direct_snr_db
+from ..scenario import TABLE_I, Scenario, User
+from .driver import Axes, sweep
+from .setting import CODEBOOKS, Setting
+
+PRESETS = ("smoke", "quick", "paper")
+_METHODS = ("paper", "wideband")
+T = TypeVar("T")
+
+
+class Experiment(NamedTuple):
+    """The first four arguments of `sweep`."""
+
+    base: Setting
+    axes: Axes
+    n_codebooks: int
+    n_noise: int | Callable[[Setting], int]
+
+
+def on_path(r_m: float) -> tuple[float, float, float]:
+    """The user's position in Figure 4."""
+    return -r_m / 2**0.5, r_m / 2**0.5, -10.0
+
+
+def _pick(preset: str, smoke: T, quick: T, paper: T) -> T:
+    return (smoke, quick, paper)[PRESETS.index(preset)]
+
+
+def _skip_needless(n_noise: int) -> Callable[[Setting], int]:
+    """The wideband estimator is not run on the narrowband channel, which no real surface gives."""
+    return lambda setting: 0 if (setting.method, setting.channel) == ("wideband", "narrowband") else n_noise
+
+
+def _distance_axes(scenario: Scenario, stride: int) -> Axes:
+    return {
+        "panel": {
+            "4a": {},
+            "4b": {"ris_shape": tuple(n // 2 for n in scenario.ris_shape)},
+            "4c": {"n_subcarriers": scenario.n_subcarriers // 2},
+        },
+        "codebook": CODEBOOKS,
+        "r_m": {round(r, 4): {"position_m": on_path(r)} for r in np.geomspace(2, 100, 10)[::stride].tolist()},
+        "channel": ("wideband", "narrowband"),
+    }
+
+
+def distance_bounds(scenario: Scenario, preset: str) -> Experiment:
+    """Figure 4's bounds alone, which are cheap enough for the published number of codebooks."""
+    axes = _distance_axes(scenario, _pick(preset, 9, 1, 1))
+    return Experiment(Setting(scenario, method=None), axes, _pick(preset, 2, 20, 20), 0)
+
+
+def distance(scenario: Scenario, preset: str) -> Experiment:
+    """Figure 4."""
+    axes = {**_distance_axes(scenario, _pick(preset, 9, 1, 1)), "method": _METHODS}
+    n_codebooks, n_noise = _pick(preset, (2, 1), (4, 4), (20, 20))
+    return Experiment(Setting(scenario), axes, n_codebooks, _skip_needless(n_noise))
+
+
+def snr(scenario: Scenario, preset: str) -> Experiment:
+    """Figure 5: the transmit power varies."""
+    nominal_db = direct_snr_db(scenario, User(on_path(5)))
+    steps_db = range(30, -45, -2 * _pick(preset, 11, 3, 1))[::-1]
+    powers = {round(nominal_db + step, 4): {"tx_power_dbm": scenario.tx_power_dbm + step} for step in steps_db}
+    axes = {"codebook": CODEBOOKS, "snr_db": powers, "method": _METHODS}
+    return Experiment(Setting(scenario, on_path(5)), axes, *_pick(preset, (2, 1), (6, 4), (20, 20)))
+
+
+def bandwidth(scenario: Scenario, preset: str) -> Experiment:
+    """Figure 6: the number of subcarriers varies, at constant total power."""
+    counts = [scenario.n_subcarriers * k // 30 for k in range(5, 41, _pick(preset, 17, 5, 1))]
+    bands = {round(n * scenario.subcarrier_spacing_hz / 1e6, 4): {"n_subcarriers": n} for n in counts}
+    axes = {"codebook": CODEBOOKS, "bandwidth_mhz": bands, "method": _METHODS}
+    return Experiment(Setting(scenario, on_path(5)), axes, *_pick(preset, (2, 1), (8, 5), (20, 20)))
+
+
+def mobility(scenario: Scenario, preset: str) -> Experiment:
+    """Figure 7. The paper's own curves are its estimator on the wideband channel."""
+    n_codebooks, n_added, n_own = _pick(preset, (2, 2, 2), (12, 10, 10), (100, 100, 1000))
+    axes = {
+        "codebook": CODEBOOKS,
+        "motion": {"at rest": {}, "moving": {"velocity_m_s": (-30, 30, 0)}},
+        "case": {
+            "paper": {"method": "paper"},
+            "paper, narrowband channel": {"method": "paper", "channel": "narrowband"},
+            "wideband": {"method": "wideband"},
+        },
+    }
+    return Experiment(
+        Setting(scenario),
+        axes,
+        n_codebooks,
+        lambda setting: n_own if (setting.method, setting.channel) == ("paper", "wideband") else n_added,
+    )
+
+
+def uncertainty(scenario: Scenario, preset: str) -> Experiment:
+    """Figure 8."""
+    cases: dict[str, dict[str, float]] = {f"{radius:g} m": {"prior_radius_m": radius} for radius in (0.1, 0.5, 1, 3)}
+    axes = {"case": cases | {"scatterers": {"n_scatterers": 10}}, "method": _METHODS}
+    return Experiment(Setting(scenario), axes, *_pick(preset, (2, 2), (12, 8), (100, 100)))
+
+
+def hard_cases(scenario: Scenario, preset: str) -> Experiment:
+    """Beyond the paper: strong squint, 1-bit phases, and profiles without pairs."""
+    doubled = tuple(2 * n for n in scenario.ris_shape)
+    cases = {
+        "strong squint": {"ris_shape": doubled, "n_subcarriers": scenario.n_subcarriers * 14 // 5},
+        "1-bit": {"phase_bits": 1},
+        "unpaired": {"paired": False},
+    }
+    base = Setting(scenario, on_path(5), velocity_m_s=(-30, 30, 0))
+    return Experiment(base, {"case": cases, "codebook": CODEBOOKS}, *_pick(preset, (2, 1), (3, 10), (20, 20)))
+
+
+EXPERIMENTS = {f.__name__: f for f in (distance_bounds, distance, snr, bandwidth, mobility, uncertainty, hard_cases)}
+
+
+@dataclass(frozen=True)
+class Runner:
+    """Runs the named `EXPERIMENTS` with one preset, scenario and set of `sweep` options."""
+
+    preset: str = "quick"
+    scenario: Scenario = TABLE_I
+    seed: int = 0
+    store: str | Path | None = None
+    recompute: bool = False
+    workers: int | None = None
+    scheduler: str | None = None
+    progress: bool = True
+
+    def __post_init__(self) -> None:
+        checks.choice("preset", self.preset, PRESETS)
+
+    @property
+    def supports_claims(self) -> bool:
+        """Whether the book's claims should hold: they are about Table I, and need more than a smoke test."""
+        return self.preset != "smoke" and self.scenario == TABLE_I
+
+    def __call__(self, name: str) -> xr.Dataset:
+        checks.choice("experiment", name, EXPERIMENTS)
+        return self.sweep(*EXPERIMENTS[name](self.scenario, self.preset))
+
+    def sweep(self, base: Setting, axes: Axes, n_codebooks: int, n_noise: int | Callable[[Setting], int]) -> xr.Dataset:
+        options = {name: value for name, value in vars(self).items() if name not in ("preset", "scenario")}
+        return sweep(base, axes, n_codebooks, n_noise, **options).assign_attrs(preset=self.preset)

@@ -1,0 +1,35 @@
+"""Where tasks run: in this process, on all local cores, or on a Dask cluster."""
+
+from collections.abc import Generator
+from functools import partial
+
+from joblib import Parallel, delayed
+
+from .trials import Outcome, Task, run_task
+
+
+def run_tasks(tasks: list[Task], workers: int | None, scheduler: str | None) -> Generator[list[Outcome], None, None]:
+    """Outcomes in the order they finish."""
+    if scheduler and tasks:
+        yield from _on_cluster(tasks, scheduler)
+    elif workers == 1 or len(tasks) <= 1:
+        yield from map(run_task, tasks)
+    else:
+        parallel = Parallel(workers or -1, return_as="generator_unordered", batch_size=1)
+        yield from parallel(delayed(run_task)(task) for task in tasks)
+
+
+def _on_cluster(tasks: list[Task], scheduler: str) -> Generator[list[Outcome], None, None]:
+    try:
+        from distributed import Client, as_completed
+    except ImportError as error:
+        raise ValueError('scheduler needs Dask: install the extra with pip install ".[cluster]"') from error
+    try:
+        client = Client(scheduler, set_as_default=False)
+    except OSError as error:
+        raise ValueError(f"no Dask scheduler answers at {scheduler}; check the address") from error
+    with client:
+        # Wrapped, so that Dask does not look inside the tuples for tasks of its own.
+        futures = [client.submit(partial(run_task, task), pure=False) for task in tasks]
+        for _, outcomes in as_completed(futures, with_results=True, loop=client.loop):
+            yield outcomes

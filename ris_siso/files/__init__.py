@@ -1,0 +1,1 @@
+"""Users' files: scenarios, captures and ray lists."""

@@ -1,0 +1,181 @@
+"""The system (Table I), the user, and what is known of the user beforehand."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from . import checks
+from .checks import Array
+
+# Any three numbers on the way in; a tuple once stored, so that the classes here are hashable.
+Vector = Any
+
+
+class _HalfWavelength(float):
+    """A spacing that nobody chose, so that it follows the carrier through `dataclasses.replace`."""
+
+
+def _store(instance: object, **values: Any) -> None:
+    for name, value in values.items():
+        object.__setattr__(instance, name, value)
+
+
+def _rotation(value: Any) -> tuple[tuple[float, ...], ...]:
+    matrix = checks.real_array("ris_rotation", value, (3, 3))
+    defect = np.abs(matrix @ matrix.T - np.eye(3)).max()
+    if defect > 1e-3 or np.linalg.det(matrix) < 0:
+        raise ValueError("ris_rotation is no rotation: its rows must be orthonormal, with determinant +1")
+    if defect > 1e-12:  # typed to a few digits: take the nearest rotation
+        left, _, right = np.linalg.svd(matrix)
+        matrix = left @ right
+    return tuple(map(tuple, matrix.tolist()))
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """Everything the receiver knows about the system. Defaults are Table I, with the physical light speed.
+
+    The RIS lies in its local x-z plane and faces local +y. `ris_rotation` maps global to local axes.
+    `ris_shape` counts elements along local x and z. `element_spacing_m` defaults to half a wavelength.
+    `carrier_hz` is the centre of the band and `tx_power_dbm` the total over it. `element_gain_exponent`
+    is the q of an element's cos^q pattern.
+    """
+
+    carrier_hz: float = 30e9
+    subcarrier_spacing_hz: float = 120e3
+    n_subcarriers: int = 3000
+    n_symbols: int = 256
+    cyclic_prefix_s: float = 0.58e-6
+    ris_shape: tuple[int, int] = (64, 64)
+    element_spacing_m: float = _HalfWavelength(0.0)
+    bs_position_m: Vector = (5.0, 5.0, 0.0)
+    ris_position_m: Vector = (0.0, 0.0, 0.0)
+    ris_rotation: Any = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
+    tx_power_dbm: float = 20.0
+    noise_psd_dbm_hz: float = -174.0
+    noise_figure_db: float = 8.0
+    light_speed_m_s: float = 299_792_458.0
+    element_gain_exponent: float = 0.285
+
+    def __post_init__(self) -> None:
+        for name in ("carrier_hz", "subcarrier_spacing_hz", "light_speed_m_s"):
+            _store(self, **{name: checks.positive(name, getattr(self, name))})
+        for name in ("cyclic_prefix_s", "element_gain_exponent"):
+            _store(self, **{name: checks.positive(name, getattr(self, name), or_zero=True)})
+        for name in ("tx_power_dbm", "noise_psd_dbm_hz", "noise_figure_db"):
+            _store(self, **{name: checks.number(name, getattr(self, name))})
+            if abs(getattr(self, name)) > 300:
+                raise ValueError(f"{name} must lie between -300 and 300; it is in decibels")
+        shape = checks.real_array("ris_shape", self.ris_shape, (2,))
+        derived = self.element_spacing_m is None or isinstance(self.element_spacing_m, _HalfWavelength)
+        _store(
+            self,
+            n_subcarriers=checks.count("n_subcarriers", self.n_subcarriers),
+            n_symbols=checks.count("n_symbols", self.n_symbols),
+            ris_shape=tuple(checks.count("ris_shape", n) for n in shape),
+            element_spacing_m=_HalfWavelength(self.wavelength_m / 2)
+            if derived
+            else checks.positive("element_spacing_m", self.element_spacing_m),
+            bs_position_m=checks.vector("bs_position_m", self.bs_position_m),
+            ris_position_m=checks.vector("ris_position_m", self.ris_position_m),
+            ris_rotation=_rotation(self.ris_rotation),
+        )
+        if self.bandwidth_hz >= 2 * self.carrier_hz:
+            raise ValueError(
+                f"carrier_hz = {self.carrier_hz:g} puts part of the {self.bandwidth_hz:g} Hz band below zero; "
+                "give carrier_hz and subcarrier_spacing_hz in hertz"
+            )
+        self.require_in_front("bs_position_m", self.bs_position_m)
+
+    @property
+    def wavelength_m(self) -> float:
+        return self.light_speed_m_s / self.carrier_hz
+
+    @property
+    def bandwidth_hz(self) -> float:
+        return self.n_subcarriers * self.subcarrier_spacing_hz
+
+    @property
+    def symbol_duration_s(self) -> float:
+        """Tsym, cyclic prefix included."""
+        return 1 / self.subcarrier_spacing_hz + self.cyclic_prefix_s
+
+    @property
+    def frame_shape(self) -> tuple[int, int]:
+        return self.n_subcarriers, self.n_symbols
+
+    @property
+    def transmit_snr(self) -> float:
+        """P / (N df N0 NF): the SNR per subcarrier and symbol of a path of gain one."""
+        noise_dbm = self.noise_psd_dbm_hz + self.noise_figure_db + 10 * np.log10(self.bandwidth_hz)
+        return float(10 ** ((self.tx_power_dbm - noise_dbm) / 10))
+
+    def replace(self, **changes: Any) -> "Scenario":
+        """A copy with some fields changed."""
+        return replace(self, **changes)
+
+    def to_local(self, position_m: Vector) -> Array:
+        """R (p - p_r), for one point or an (n, 3) array of them."""
+        return np.subtract(position_m, self.ris_position_m) @ np.transpose(self.ris_rotation)
+
+    def require_in_front(self, name: str, position_m: Vector) -> None:
+        local_m = self.to_local(position_m)
+        if local_m[1] <= 1e-12 * np.linalg.norm(local_m):
+            raise ValueError(
+                f"{name} = {tuple(position_m)} lies behind or on the RIS (local y = {local_m[1]:.3g} m); "
+                "move it in front, or turn the surface with ris_rotation"
+            )
+
+
+TABLE_I = Scenario(light_speed_m_s=3e8)
+
+
+@dataclass(frozen=True)
+class User:
+    """The user's true state at the start of the frame, in global axes."""
+
+    position_m: Vector
+    velocity_m_s: Vector = (0.0, 0.0, 0.0)
+    clock_bias_s: float = 0.0
+
+    def __post_init__(self) -> None:
+        _store(
+            self,
+            position_m=checks.vector("position_m", self.position_m),
+            velocity_m_s=checks.vector("velocity_m_s", self.velocity_m_s),
+            clock_bias_s=checks.number("clock_bias_s", self.clock_bias_s),
+        )
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A ball known to hold the user. It may reach behind the surface, but not lie wholly there."""
+
+    centre_m: Vector
+    radius_m: float = 1.0
+
+    def __post_init__(self) -> None:
+        _store(
+            self,
+            centre_m=checks.vector("centre_m", self.centre_m),
+            radius_m=checks.positive("radius_m", self.radius_m),
+        )
+
+    @classmethod
+    def around(cls, position_m: Vector, radius_m: float, rng: np.random.Generator) -> "Prior":
+        """A prior whose centre is drawn within `radius_m` of a position, as in the paper's experiments."""
+        return cls(cls(position_m, radius_m).sample(1, rng)[0], radius_m)
+
+    def sample(self, n_points: int, rng: np.random.Generator) -> Array:
+        """(n_points, 3) positions, uniform in the ball."""
+        directions = rng.standard_normal((n_points, 3))
+        radii_m = self.radius_m * np.cbrt(rng.random(n_points))
+        return self.centre_m + directions * (radii_m / np.linalg.norm(directions, axis=1))[:, None]
+
+    def require_partly_in_front(self, scenario: Scenario) -> None:
+        if scenario.to_local(self.centre_m)[1] + self.radius_m <= 0:
+            raise ValueError(
+                f"the prior (centre_m = {self.centre_m}, radius_m = {self.radius_m:g}) lies wholly behind "
+                "the RIS; move centre_m in front, or check ris_rotation"
+            )
