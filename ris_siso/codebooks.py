@@ -1,8 +1,9 @@
 """RIS phase profiles, and the response of the surface under them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from . import checks, geometry
 from .checks import Array
 from .quadrature import centred
 from .scenario import Prior, Scenario
+
+T = TypeVar("T")
 
 
 def array_response(beams: Array, x: Array, z: Array, steps_rad: Array, derivatives: bool) -> Array:
@@ -77,9 +80,18 @@ class Codebook:
         return 2 if self.paired else 1
 
     @cached_property
-    def search_cache(self) -> dict[Any, Any]:
-        """Where the estimators keep this codebook's dictionaries of candidate directions."""
+    def _caches(self) -> dict[type, dict[Any, Any]]:
         return {}
+
+    def cached(self, key: Any, build: Callable[[], T], capacity: int) -> T:
+        """What `build` makes of this codebook, kept for the last `capacity` keys of that type."""
+        cache = self._caches.setdefault(type(key), {})
+        value = cache.get(key)
+        if value is None:
+            if len(cache) >= capacity:
+                del cache[next(iter(cache))]
+            value = cache[key] = build()
+        return value
 
     def per_symbol(self, per_beam: Array) -> Array:
         """Spread values along the last axis from beams to symbols, with the +/- code."""

@@ -4,11 +4,11 @@ from .. import checks
 from ..checks import Array
 from ..codebooks import Codebook
 from ..scenario import Scenario
-from . import paper
+from . import paper, wideband
 from .estimate import Estimate
 from .observation import observe
 
-METHODS = {"paper": paper.estimate}
+METHODS = {"wideband": wideband.estimate, "paper": paper.estimate}
 
 
 def locate(

@@ -10,8 +10,8 @@ from scipy import fft
 from .. import geometry
 from ..channel import doppler_rate
 from ..checks import Array
-from ..codebooks import Codebook, array_response, step_per_cosine
-from ..quadrature import centred, rule_for
+from ..codebooks import Codebook, step_per_cosine
+from ..quadrature import centred
 from ..scenario import Scenario
 from .tones import doppler_fft_size
 
@@ -29,6 +29,11 @@ class Candidates:
     cosines: Array  # (S, 2)
     filters: Array  # (S, B): conjugate responses of norm one
     coarse_step: Array | None  # the grid's step, if it is coarse enough to need a closer look
+
+    @cached_property
+    def extent(self) -> Array:
+        """(2, 2): the lowest and the highest cosines."""
+        return np.array([self.cosines.min(axis=0), self.cosines.max(axis=0)])
 
     @cached_property
     def first_beams(self) -> Array:
@@ -124,12 +129,9 @@ def candidate_directions(scenario: Scenario, codebook: Codebook, everywhere: boo
     adds the cosines outside the unit disc, where echoes that do not come straight from the BS appear.
     """
     key = scenario.wavelength_m, scenario.element_spacing_m, scenario.bs_position_m, scenario.ris_position_m
-    cache, full_key = codebook.search_cache, (*key, scenario.ris_rotation, everywhere)
-    if full_key not in cache:
-        if len(cache) >= 4:
-            cache.clear()
-        cache[full_key] = _build_candidates(scenario, codebook, everywhere)
-    return cache[full_key]
+    return codebook.cached(
+        (*key, scenario.ris_rotation, everywhere), lambda: _build_candidates(scenario, codebook, everywhere), 4
+    )
 
 
 def correlations(filters: Array, per_beam: Array) -> Array:
@@ -200,27 +202,3 @@ def search_directions(
     return sorted(peaks, key=lambda peak: -peak.share)[:n_peaks]
 
 
-class LocalResponse:
-    """The beams' response, from small stand-in arrays that are exact near the directions asked for."""
-
-    def __init__(self, codebook: Codebook) -> None:
-        self._beams = codebook.beams
-        self._patches: list[tuple[Array, Array, tuple[Array, Array, Array]]] = []
-
-    def __call__(self, steps_rad: Array, derivatives: bool) -> Array:
-        """As `array_response`: (1 or 3, K, B)."""
-        for centre_rad, reach_rad, patch in self._patches:
-            if (np.abs(steps_rad - centre_rad) <= reach_rad).all():
-                return array_response(*patch, steps_rad - centre_rad, derivatives)
-        n_beams, *shape = self._beams.shape
-        centre_rad = (steps_rad.max(axis=0) + steps_rad.min(axis=0)) / 2
-        reach_rad = steps_rad.max(axis=0) - centre_rad + 0.3 * 2 * np.pi / np.array(shape)
-        rules = [rule_for(n, reach) for n, reach in zip(shape, reach_rad, strict=True)]
-        to_x, to_z = (
-            (rule.scale[:, None] * rule.basis * np.exp(1j * step_rad * centred(n))).astype(np.complex64)
-            for rule, step_rad, n in zip(rules, centre_rad, shape, strict=True)
-        )
-        small = to_x @ (self._beams.reshape(-1, shape[1]) @ to_z.T).reshape(n_beams, shape[0], -1)
-        patch = small.astype(complex), rules[0].nodes, rules[1].nodes
-        self._patches.append((centre_rad, reach_rad, patch))
-        return array_response(*patch, steps_rad - centre_rad, derivatives)

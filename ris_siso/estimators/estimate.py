@@ -24,6 +24,8 @@ class Estimate:
     reliable: bool
     problems: tuple[str, ...] = ()
     """Why the estimate is not reliable."""
+    model: str = "narrowband"
+    """The channel model that was fitted. Method "wideband" fits the narrowband one only if that alone fits."""
     position_covariance_m2: Array | None = None
     """From the FIM at the estimate and `noise_variance`. This and the rest come from "wideband" only."""
     clock_bias_std_s: float | None = None

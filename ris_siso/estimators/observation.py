@@ -1,11 +1,11 @@
 """A checked frame with its pilots taken out, from which paths can be subtracted without rewriting it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .. import checks
-from ..channel import LowRank, apply_ici, checked_pilots, delay_vector, doppler_rate
+from ..channel import LowRank, apply_ici, checked_pilots, delay_vector, doppler_rate, slow_time_vector
 from ..checks import Array
 from ..geometry import wrap
 from ..quadrature import Rule, rule_for
@@ -23,6 +23,8 @@ class Observation:
     energy: float  # of `samples`
     amplitudes: Array | None = None  # (N,); given only with pilots, whose removal takes the ICI with it
     removed: tuple[LowRank, ...] = ()
+    wideband: bool = True  # false to model the frame without beam squint and delay drift
+    _reads: dict[object, Array] = field(default_factory=dict)  # passes over `samples`, shared by all copies
 
     @property
     def n_used(self) -> int:
@@ -37,12 +39,22 @@ class Observation:
     def minus(self, *terms: LowRank) -> "Observation":
         return replace(self, removed=self.removed + terms)
 
-    def columns(self, symbols: Array | slice) -> Array:
+    def columns(self, symbols: Array) -> Array:
         """Some symbols as rows: (number of symbols, N)."""
-        rows = self.samples.T[symbols]
+        key = symbols.tobytes()
+        if key not in self._reads:
+            self._reads[key] = np.ascontiguousarray(self.samples.take(symbols, axis=1).T)
+        rows = self._reads[key]
         for left, right in self.removed:
             rows = rows - right.T[symbols] @ left
         return rows
+
+    def summed_at(self, speed_m_s: float) -> Array:
+        """(N,): the sum over symbols, after undoing that speed's phase from one to the next."""
+        steering = slow_time_vector(self.scenario, -speed_m_s).astype(np.complex64)
+        if speed_m_s not in self._reads:
+            self._reads[speed_m_s] = self.samples @ steering
+        return self._reads[speed_m_s] - sum((right @ steering) @ left for left, right in self.removed)
 
     def along_subcarriers(self, probes: Array) -> Array:
         """probes^H Y for (K, N) probes: (K, L)."""
@@ -50,14 +62,6 @@ class Observation:
         result = (probes @ self.samples).astype(complex)
         for left, right in self.removed:
             result -= (probes @ left.T) @ right
-        return result
-
-    def along_symbols(self, probes: Array) -> Array:
-        """(Y conj(probes))^T for (K, L) probes: (K, N)."""
-        probes = probes.conj().astype(np.complex64)
-        result = probes @ self.samples.T
-        for left, right in self.removed:
-            result -= (probes @ right.T) @ left
         return result
 
     def with_ici(self, rows: Array, speed_m_s: float) -> Array:

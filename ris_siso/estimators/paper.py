@@ -15,9 +15,10 @@ from ..checks import Array
 from ..codebooks import Codebook, require_even_symbols
 from ..geometry import ChannelParameters
 from ..scenario import Scenario
-from .directions import LocalResponse, beamwidths, search_directions
+from .directions import beamwidths, search_directions
 from .estimate import Estimate, position_estimate
 from .fitting import fit_paths
+from .local_response import LocalResponse
 from .observation import Observation
 from .tones import delay_fft_size, doppler_fft_size, peak_near_zero, power_spectrum, refine_tone, strongest_tone
 
@@ -128,8 +129,7 @@ def direct_path(observation: Observation) -> DirectPath:
     scenario = observation.scenario
     matched = match(observation.samples, DIRECT_CODE)
     speed_m_s = fine_velocity(matched, scenario, coarse_velocity(matched, scenario))
-    summed = observation.along_symbols(slow_time_vector(scenario, speed_m_s)[None])[0].astype(complex)
-    summed = observation.with_ici(summed, -speed_m_s)
+    summed = observation.with_ici(observation.summed_at(speed_m_s).astype(complex), -speed_m_s)
     delay_s = fine_delay(summed, scenario, coarse_delay(summed, scenario))
     expected = _direct_signature(observation, delay_s)
     gain = np.vdot(expected, summed) / (np.vdot(expected, expected) * scenario.n_symbols)

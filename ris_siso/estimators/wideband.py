@@ -1,0 +1,191 @@
+"""Maximum likelihood on the dynamic wideband model, with as many echoes as the frame shows.
+
+Paths that miss the RIS and paths by it are fitted in turn, each kind in its own small window and with the
+other subtracted. A quick pass assumes that there is little else. If a survey of what it leaves shows more
+than noise, or no RIS path stands out, a thorough pass follows.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .. import geometry
+from ..bounds import covariance_bound
+from ..checks import Array
+from ..codebooks import Codebook
+from ..geometry import ChannelParameters
+from . import direct as direct_paths
+from . import reflected as reflected_paths
+from .direct import DirectWindow
+from .directions import allowed
+from .estimate import Estimate, position_estimate
+from .observation import Observation
+from .reflected import ReflectedWindow
+from .survey import Survey, detection_threshold
+from .window import Group, half_duration
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """All paths fitted to a frame."""
+
+    direct: Group[DirectWindow]
+    reflected: Group[ReflectedWindow]
+    noise: float
+    lead: float  # by how much the best other direction of the RIS path fits worse
+
+
+def _find_reflected(
+    observation: Observation, codebook: Codebook, direct: Group[DirectWindow], survey: Survey, n_peaks: int
+) -> Solution | None:
+    scenario, parameters = observation.scenario, direct.fit.parameters
+    first = direct_paths.line_of_sight(direct)
+    delay_s, speed_m_s = parameters[first]
+    # Without the +/- code, the RIS path's mean over the frame passes for an echo. So try without each, too.
+    options = [(direct, delay) for delay in reflected_paths.candidate_delays(scenario, codebook, survey, delay_s)]
+    if not codebook.paired:
+        longest_s = 2 * geometry.distance(scenario.bs_position_m, scenario.ris_position_m) / scenario.light_speed_m_s
+        suspects = [i for i in np.argsort(-direct.fit.energies) if 0 < parameters[i, 0] - delay_s < longest_s]
+        for i in suspects[:3]:
+            kept = np.abs(parameters[:, 0] - parameters[i, 0]) * scenario.bandwidth_hz > 0.5
+            kept[first] = True
+            options.append((direct.keeping(kept), parameters[i, 0]))
+    best, best_gain = None, -np.inf
+    for others, start_s in options:
+        window = ReflectedWindow(observation, codebook, start_s, speed_m_s)
+        fit, lead = reflected_paths.fit_single(window, window.data(others.term), n_peaks)
+        before = window.data(direct.term)
+        saved = (len(direct) - len(others)) * detection_threshold(10) * survey.noise
+        if (gain := np.vdot(before, before).real - fit.cost + saved) > best_gain:
+            best, best_gain = Solution(others, Group(window, fit), survey.noise, lead), gain
+    return best
+
+
+def _settle(observation: Observation, solution: Solution) -> Solution:
+    """Refit each kind of path with the other subtracted, until neither moves."""
+    direct, reflected, noise = solution.direct, solution.reflected, solution.noise
+    for _ in range(30):
+        previous_direct, previous_reflected = direct, reflected
+        direct = direct_paths.refit(observation, direct, noise, reflected.term)
+        stale = reflected.needs_new_window(observation, reflected_paths.line_of_sight(reflected), noise)
+        if not stale and direct.is_near(previous_direct, 0.1 * noise):
+            break
+        reflected = reflected_paths.refit(observation, reflected, noise, direct.term)
+        if reflected.is_near(previous_reflected, 0.1 * noise):
+            break
+    return replace(solution, direct=direct, reflected=reflected)
+
+
+def _complete(observation: Observation, solution: Solution, thorough: bool) -> tuple[Solution, Survey]:
+    """Settle, then add the echoes that show once the RIS path is out of the way."""
+    solution = _settle(observation, solution)
+    direct, survey = direct_paths.resolve_echoes(
+        observation, direct_paths.prune(solution.direct, solution.noise), solution.reflected.term, thorough=thorough
+    )
+    changed = direct is not solution.direct
+    solution = replace(solution, direct=direct, noise=survey.noise)
+    return _settle(observation, solution) if changed else solution, survey
+
+
+def _misfit(group: Group, noise: float) -> float:
+    """The residual's energy beyond what noise leaves (six standard deviations), in the group's window."""
+    n_samples = group.fit.residual.size
+    return group.fit.cost - noise * (n_samples + 6 * np.sqrt(n_samples) + 0.02 * n_samples)
+
+
+def _quick_pass(observation: Observation, codebook: Codebook, strongest: Group[DirectWindow]) -> tuple[Solution | None, bool]:
+    """A solution if it leaves only noise, and whether a RIS path stood out at all."""
+    direct, survey = direct_paths.resolve_echoes(observation, strongest, thorough=False)
+    solution = _find_reflected(observation, codebook, direct, survey, 1)
+    if solution is None:
+        return None, False
+    solution, survey = _complete(observation, solution, thorough=False)
+    return None if survey.has_leftover or _misfit(solution.reflected, solution.noise) > 0 else solution, True
+
+
+def fit_frame(observation: Observation, codebook: Codebook) -> Solution:
+    strongest = direct_paths.find_strongest(observation, codebook)
+    solution, stood_out = _quick_pass(observation, codebook, strongest)
+    if solution is None and stood_out:
+        # Many simulators leave out squint and drift. Fitting their absence with echoes would do harm.
+        narrowband = replace(observation, wideband=False)
+        solution, _ = _quick_pass(narrowband, codebook, direct_paths.find_strongest(narrowband, codebook))
+    if solution:
+        return solution
+
+    direct, survey = direct_paths.resolve_echoes(observation, strongest, thorough=True)
+    solution = _find_reflected(observation, codebook, direct, survey, 1)
+    assert solution, "a thorough survey always gives a delay to try"
+    if _misfit(solution.reflected, survey.noise) > 0:  # perhaps the wrong peak
+        solution = _find_reflected(observation, codebook, direct, survey, 6) or solution
+    if not survey.has_leftover:
+        return _settle(observation, solution)
+    solution, survey = _complete(observation, solution, thorough=True)
+    if survey.has_leftover:
+        reflected = reflected_paths.resolve_echoes(observation, solution.reflected, solution.noise, solution.direct.term)
+        if reflected is not solution.reflected:
+            solution, _ = _complete(observation, replace(solution, reflected=reflected), thorough=True)
+    return solution
+
+
+def _information(solution: Solution) -> Array:
+    """The FIM of all fitted paths: four unknowns for each that misses the RIS, then six for each by it."""
+    direct, reflected = solution.direct, solution.reflected
+    by_direct, by_reflected = direct.fit.jacobian, reflected.fit.jacobian
+    seen = direct.window.view(reflected.window.probes, by_reflected.reshape(-1, *reflected.window.shape))
+    by_direct, by_reflected, seen = (m.reshape(len(m), -1).view(float) for m in (by_direct, by_reflected, seen))
+    cross = by_direct @ seen.T
+    return 2 / solution.noise * np.block([[by_direct @ by_direct.T, cross], [cross.T, by_reflected @ by_reflected.T]])
+
+
+def _problems(observation: Observation, codebook: Codebook, solution: Solution, first: int, second: int) -> list[str]:
+    direct, reflected, noise = solution.direct, solution.reflected, solution.noise
+    direct_energy, reflected_energy = direct.fit.energies[first], reflected.fit.energies[second]
+    problems = []
+    if direct_energy < noise * (detection_threshold(observation.samples.size) + 2):
+        problems.append("the direct path is not detected")
+    if reflected_energy < noise * reflected_paths.search_threshold(observation.scenario, codebook):
+        problems.append("the reflected path is not detected")
+    elif _misfit(reflected, noise) > 0.05 * reflected_energy or _misfit(direct, noise) > 0.01 * direct_energy:
+        problems.append("the model does not fit the frame")
+    elif solution.lead < 5 * noise:
+        problems.append("another direction fits about as well")
+    elif not allowed(observation.scenario, codebook, reflected.fit.parameters[None, second, 2:], reflected.window.cells[2:])[0]:
+        problems.append("the direction found lies outside the prior")
+    return problems
+
+
+def estimate(observation: Observation, codebook: Codebook) -> Estimate:
+    scenario = observation.scenario
+    solution = fit_frame(observation, codebook)
+    first, second = direct_paths.line_of_sight(solution.direct), reflected_paths.line_of_sight(solution.reflected)
+    found = np.concatenate([solution.direct.fit.parameters[first], solution.reflected.fit.parameters[second]])
+    # Delays were fitted at mid-frame. At its start each path was longer by what the user has since covered.
+    wideband = bool(solution.reflected.window.seen_hz.any())
+    lag_s_per_m_s = wideband * half_duration(scenario) / scenario.light_speed_m_s
+    to_start = np.array([[1, lag_s_per_m_s, 0, 0, 0, 0], [0, 0, 1, lag_s_per_m_s, 0, 0], *np.eye(6)[4:]])
+    angles_rad = geometry.angles(geometry.direction_from_cosines(found[4:]))
+    channel = ChannelParameters(*(to_start[:2] @ found).tolist(), *angles_rad, float(found[1]), float(found[3]))
+    result = position_estimate(scenario, channel, observation.delay_period_s)
+
+    covariance = np.full((4, 4), np.inf)
+    sensitivity = None if result.problems else geometry.position_sensitivity(scenario, result.position_m)
+    if sensitivity is not None:
+        sensitivity[:, 2:] = sensitivity[:, 2:] @ np.linalg.inv(geometry.cosine_jacobian(*angles_rad))
+        information = _information(solution)
+        columns = [*(4 * first + np.arange(2)), *(4 * len(solution.direct) + 6 * second + np.arange(4))]
+        covariance = covariance_bound(information, sensitivity @ to_start @ np.eye(len(information))[columns])
+    problems = (*_problems(observation, codebook, solution, first, second), *result.problems)
+    if not problems and not np.isfinite(covariance).all():
+        problems = ("the frame does not determine the position",)
+    return replace(
+        result,
+        reliable=not problems,
+        problems=problems,
+        position_covariance_m2=covariance[:3, :3],
+        clock_bias_std_s=float(np.sqrt(covariance[3, 3])),
+        noise_variance=solution.noise * observation.unit * observation.unit,
+        model="wideband" if wideband else "narrowband",
+        n_direct_echoes=len(solution.direct) - 1,
+        n_reflected_echoes=len(solution.reflected) - 1,
+    )
