@@ -1,14 +1,11 @@
 """The direct path and its echoes: every path that misses the RIS. Each has a delay and a speed."""
 
-from functools import partial
-
 import numpy as np
 
 from ..channel import LowRank, delay_spread, doppler_rate
 from ..checks import Array
 from ..codebooks import Codebook
-from ..scenario import Scenario
-from .fitting import Fit, fit_gains, fit_paths, refine
+from .fitting import Fit, fit_gains
 from .observation import Observation
 from .survey import Survey, detection_threshold, take_survey
 from .tones import delay_fft_size, doppler_fft_size, refine_tone, strongest_tone
@@ -18,39 +15,49 @@ MAX_PATHS = 32
 _MIN_SHARE = 0.01  # the direct path may be 20 dB below its strongest echo
 
 
-def _cells(scenario: Scenario) -> Array:
-    return np.array([1 / scenario.bandwidth_hz, speed_cell(scenario)])
-
-
-def _atoms(scenario: Scenario, window: Window, parameters: Array) -> Array:
-    """`channel.signature` and its derivatives, for many paths at once."""
-    rad_per_m_s = doppler_rate(scenario, window.seen_hz)[:, None] * window.times_s
-    atoms = np.empty((len(parameters), 3, *window.shape), complex)
-    atoms[:, 0] = np.exp(1j * parameters[:, 1, None, None] * rad_per_m_s)
-    atoms[:, 0] *= window.delay_factors(parameters[:, 0])[:, :, None] * window.time_scale
-    np.multiply(atoms[:, 0], -2j * np.pi * window.offsets_hz[:, None], out=atoms[:, 1])
-    np.multiply(atoms[:, 0], 1j * rad_per_m_s, out=atoms[:, 2])
-    return atoms.reshape(len(parameters), 3, -1)
-
-
 class DirectWindow(Window):
-    """A window around some (delay, speed) points, with the fits that run in it."""
+    """A window around some (delay, speed) points."""
 
     def __init__(self, observation: Observation, points: Array, margin_cells: Array, speed_m_s: float) -> None:
         scenario = observation.scenario
-        self.cells = _cells(scenario)
+        self.cells = np.array([1 / scenario.bandwidth_hz, speed_cell(scenario)])
         centre = np.array([(points[:, 0].min() + points[:, 0].max()) / 2, speed_m_s])
         reach = np.abs(points - centre).max(axis=0) + margin_cells * self.cells
         spread_s = delay_spread(scenario, abs(speed_m_s) + reach[1], None, half_duration(scenario))
         super().__init__(observation, centre[0], reach[0], spread_s, speed_m_s, reach[1])
         self.limits = np.array([centre - reach, centre + reach])
+        self._rad_per_m_s = doppler_rate(scenario, self.seen_hz)[:, None] * self.times_s
+        self.drift_rad_per_m_s = self._rad_per_m_s - doppler_rate(scenario) * self.times_s
 
-    def fit(self, data: Array, start: Array) -> Fit:
-        return fit_paths(partial(_atoms, self.scenario, self), data, start, self.cells, self.limits)
+    def speed_factors(self, speeds_m_s: Array) -> Array:
+        """(P, T): what each speed does at the carrier."""
+        return self.time_scale * np.exp(1j * doppler_rate(self.scenario) * np.outer(speeds_m_s, self.times_s))
 
-    def refit(self, data: Array, fit: Fit) -> Fit:
-        start = fit_gains(fit.parameters, fit.atoms, data)
-        return refine(partial(_atoms, self.scenario, self), data, start, self.cells, self.limits)
+    def atoms(self, parameters: Array) -> Array:
+        """`channel.signature` and its derivatives, for many paths at once."""
+        atoms = np.empty((len(parameters), 3, *self.shape), complex)
+        values = atoms[:, 0]
+        drift_rad = (parameters[:, 1, None, None] * self.drift_rad_per_m_s).astype(np.float32)  # small, and faster so
+        values.real, values.imag = np.cos(drift_rad), np.sin(drift_rad)
+        values *= self.delay_factors(parameters[:, 0])[:, :, None]
+        values *= self.speed_factors(parameters[:, 1])[:, None, :]
+        np.multiply(values, -2j * np.pi * self.offsets_hz[:, None], out=atoms[:, 1])
+        np.multiply(values, 1j * self._rad_per_m_s, out=atoms[:, 2])
+        return atoms.reshape(len(parameters), 3, -1)
+
+    def at_speed_limit(self, fit: Fit) -> bool:
+        return bool((fit.parameters[:, 1:] == self.limits[:, 1]).any())
+
+    def near(self, parameters: Array, point: Array, n_cells: float) -> Array:
+        return (np.abs(parameters - point) < n_cells * self.cells).all(axis=1)
+
+    def exchange(self, data: Array, fit: Fit, replaced: Array, start: Array) -> Fit:
+        """`fit` with some of its paths replaced by others, fitted from `start` while the rest stay put."""
+        parameters, atoms = fit.parameters[~replaced], fit.atoms[~replaced]
+        if len(start):
+            local = self.fit(data - fit.gains[~replaced] @ atoms[:, 0], start, fit.ridge, roughly=True)
+            parameters, atoms = np.vstack([parameters, local.parameters]), np.vstack([atoms, local.atoms])
+        return fit_gains(parameters, atoms, data, fit.ridge)
 
 
 def line_of_sight(direct: Group[DirectWindow]) -> int:
@@ -84,10 +91,9 @@ def refit(
     """The same paths, fitted to the frame less the `others`."""
     window, first = direct.window, line_of_sight(direct)
     parameters = direct.fit.parameters
-    at_speed_limit = parameters[first, 1] in window.limits[:, 1]
-    if at_speed_limit or direct.needs_new_window(observation, first, noise):
+    if parameters[first, 1] in window.limits[:, 1] or direct.needs_new_window(observation, first, noise):
         window = DirectWindow(observation, parameters, np.array([1.0, 0.5]), parameters[first, 1])
-        return Group(window, window.fit(window.data(*others), parameters))
+        return Group(window, window.fit(window.data(*others), parameters, direct.fit.ridge))
     return Group(window, window.refit(window.data(*others), direct.fit))
 
 
@@ -97,23 +103,30 @@ def _grow(window: DirectWindow, data: Array, fit: Fit, survey: Survey) -> Fit:
         np.linspace(*window.limits[:, axis], int(np.ptp(window.limits[:, axis]) / window.cells[axis] * 3) // 2 * 2 + 3)
         for axis in range(2)
     )
-    rates = doppler_rate(window.scenario, window.seen_hz) - doppler_rate(window.scenario)
-    drift = np.exp(-1j * window.speed_m_s * rates[:, None] * window.times_s)
+    drift = np.exp(-1j * window.speed_m_s * window.drift_rad_per_m_s)
     by_delay = window.delay_factors(delays_s).conj() / np.linalg.norm(window.scale)
-    by_speed = np.exp(1j * doppler_rate(window.scenario) * np.outer(speeds_m_s, window.times_s)) * window.time_scale
-    by_speed = by_speed.conj().T / np.linalg.norm(window.time_scale)
+    by_speed = window.speed_factors(speeds_m_s).conj().T / np.linalg.norm(window.time_scale)
     clutter = np.interp(delays_s, survey.delays_s, survey.clutter)
     threshold = detection_threshold(np.prod(np.ptp(window.limits, axis=0) / window.cells))
     while len(fit.gains) < MAX_PATHS:
-        ratio = np.abs(by_delay @ (fit.residual.reshape(window.shape) * drift) @ by_speed) ** 2 / clutter[:, None]
+        ratio = np.abs(by_delay @ ((fit.residual.reshape(window.shape) * drift) @ by_speed)) ** 2 / clutter[:, None]
         row, column = divmod(int(ratio.argmax()), len(speeds_m_s))
         if ratio[row, column] < 0.7 * threshold:  # off the grid, and with the others refitted, it gains more
             break
-        larger = window.fit(data, np.vstack([fit.parameters, (delays_s[row], speeds_m_s[column])]))
+        point = np.array([delays_s[row], speeds_m_s[column]])
+        neighbours = window.near(fit.parameters, point, 3)
+        if neighbours.any():  # perhaps they only need to adjust to the paths added since
+            adjusted = window.refit(data, fit, roughly=True)
+            settled, fit = fit.cost - adjusted.cost < 0.5 * ratio[row, column] * clutter[row], adjusted
+            if not settled:
+                continue
+        larger = window.exchange(data, fit, neighbours, np.vstack([fit.parameters[neighbours], point]))
         if fit.cost - larger.cost < threshold * clutter[row]:
             break
         fit = larger
-    return fit
+        if window.at_speed_limit(fit):  # it lies outside; more paths would only imitate it
+            break
+    return window.refit(data, fit, roughly=True)
 
 
 def prune(direct: Group[DirectWindow], noise: float) -> Group[DirectWindow]:
@@ -121,15 +134,17 @@ def prune(direct: Group[DirectWindow], noise: float) -> Group[DirectWindow]:
     window, fit = direct.window, direct.fit
     data, allowance = fit.residual + fit.signal, detection_threshold(10) * noise
     while len(fit.gains) > 1:
-        costs = fit.removal_costs
-        gaps = np.linalg.norm((fit.parameters[:, None] - fit.parameters) / window.cells, axis=-1)
-        crowded = (gaps < 0.3).sum(axis=1) > 1
-        suspects = [i for i in np.argsort(costs) if costs[i] < allowance or crowded[i]][:4]
-        smaller = (window.fit(data, np.delete(fit.parameters, i, axis=0)) for i in suspects)
-        accepted = next((trial for trial in smaller if trial.cost - fit.cost < allowance), None)
-        if accepted is None:
+        parameters, costs = fit.parameters, fit.removal_costs
+        for i in np.argsort(costs):
+            weak, others = costs[i] < allowance, np.arange(len(costs)) != i
+            if weak or window.near(parameters[others], parameters[i], 0.5).any():
+                neighbours = window.near(parameters, parameters[i], 1e-12 if weak else 3)
+                smaller = window.exchange(data, fit, neighbours, parameters[neighbours & others])
+                if smaller.cost - fit.cost < allowance:
+                    fit = smaller
+                    break
+        else:
             break
-        fit = accepted
     return direct if fit is direct.fit else Group(window, fit)
 
 
@@ -137,7 +152,8 @@ def resolve_echoes(
     observation: Observation, direct: Group[DirectWindow], *others: LowRank, thorough: bool
 ) -> tuple[Group[DirectWindow], Survey]:
     """Add echoes until a survey of the frame, less all fitted paths, shows none. Returns that survey too."""
-    for remaining in range(6, -1, -1):
+    remaining = 10
+    while True:
         parameters = direct.fit.parameters
         delay_s, speed_m_s = parameters[line_of_sight(direct)]
         residual = observation.minus(direct.term, *others)
@@ -145,6 +161,7 @@ def resolve_echoes(
         tones = survey.tones
         if not (len(tones) and remaining and len(direct) < MAX_PATHS):
             break
+        remaining -= 1
         points = np.vstack([parameters, np.stack([survey.delays_s[tones], survey.tone_speed_m_s[tones]], axis=1)])
         window = direct.window
         margin_cells = np.array([1.5, 1.0 if thorough else 0.4])
@@ -152,9 +169,11 @@ def resolve_echoes(
         if ((points < inner[0]) | (points > inner[1])).any():
             window = DirectWindow(observation, points, margin_cells, speed_m_s)
         data = window.data(*others)
-        start = window.fit(data, parameters)
+        start = window.fit(data, parameters, survey.noise / np.vdot(data, data).real, roughly=True)
         grown = prune(Group(window, _grow(window, data, start, survey)), survey.noise)
         if len(grown) == len(direct) and start.cost - grown.fit.cost < survey.threshold * survey.noise:
             break
         direct = grown
+        if not thorough and window.at_speed_limit(grown.fit):
+            remaining = 0
     return direct, survey

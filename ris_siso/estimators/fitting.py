@@ -18,7 +18,8 @@ class Fit:
     atoms: Array  # what the model gives at `parameters`
     inverse_gram: Array  # (P, P) of the paths' samples
     residual: Array  # (n,)
-    cost: float  # the residual's energy
+    cost: float  # the residual's energy, plus `ridge` times that of each path
+    ridge: float
 
     @property
     def signal(self) -> Array:
@@ -42,22 +43,25 @@ class Fit:
         return np.concatenate(parts, axis=1).reshape(-1, values.shape[2])
 
 
-def fit_gains(parameters: Array, atoms: Array, data: Array) -> Fit:
+def fit_gains(parameters: Array, atoms: Array, data: Array, ridge: float = 0.0) -> Fit:
+    """The best gains. A `ridge` keeps two paths from merging with huge gains that cancel."""
     values = atoms[:, 0]
     conjugates = values.conj()
     gram = conjugates @ values.T
-    gram.flat[:: len(gram) + 1] *= 1 + 1e-13  # two paths may coincide
-    inverse = np.linalg.inv(gram + 1e-200 * np.eye(len(gram)))
+    penalty = (ridge + 1e-14) * gram.diagonal().real + 1e-200
+    inverse = np.linalg.inv(gram + np.diag(penalty))
     gains = inverse @ (conjugates @ data)
     residual = data - gains @ values
-    return Fit(parameters, gains, atoms, inverse, residual, float(np.vdot(residual, residual).real))
+    cost = np.vdot(residual, residual).real + penalty @ np.abs(gains) ** 2
+    return Fit(parameters, gains, atoms, inverse, residual, float(cost), ridge)
 
 
-def refine(model: Model, data: Array, fit: Fit, cells: Array, limits: Array | None = None) -> Fit:
+def refine(model: Model, data: Array, fit: Fit, cells: Array, limits: Array | None = None, roughly: bool = False) -> Fit:
     """Levenberg-Marquardt by variable projection, until a step would gain far less than the noise level.
 
     `cells` (D,) is the resolution of each parameter; no step is longer than half a cell. `limits` (2, D)
-    holds the lowest and highest values that the model is valid for.
+    holds the lowest and highest values that the model is valid for. `roughly` stops as soon as a step gains
+    little next to what is still unexplained.
     """
     damping = 1e-9
     for _ in range(40):
@@ -66,27 +70,35 @@ def refine(model: Model, data: Array, fit: Fit, cells: Array, limits: Array | No
         parts = slopes.view(float)
         hessian = parts @ parts.T - (overlap.conj().T @ fit.inverse_gram @ overlap).real
         gradient = parts @ fit.residual.view(float)
-        ridge = np.diag(np.abs(np.diag(hessian)) + 1e-12 * abs(np.trace(hessian)) + 1e-200)
-        tolerance = 1e-3 * fit.cost / len(data)
+        scaling = np.diag(np.abs(np.diag(hessian)) + 1e-12 * abs(np.trace(hessian)) + 1e-200)
+        tolerance = fit.cost * (max(1e-3, 1 / len(data)) if roughly else 1e-3 / len(data))
         while True:
-            step = np.linalg.solve(hessian + damping * ridge, gradient)
+            step = np.linalg.solve(hessian + damping * scaling, gradient)
             if abs(step @ gradient) <= tolerance or damping > 1e4:
                 return fit
             step /= max(1.0, 2 * np.abs(step).max())
             parameters = fit.parameters + step.reshape(-1, len(cells)) * cells
             if limits is not None:
                 parameters = np.clip(parameters, *limits)
-            trial = fit_gains(parameters, model(parameters), data)
+            trial = fit_gains(parameters, model(parameters), data, fit.ridge)
             if trial.cost < fit.cost:
                 break
-            damping = max(10 * damping, 1e-3)
+            damping = max(10 * damping, 1e-5)
         gained, fit, damping = fit.cost - trial.cost, trial, max(damping / 10, 1e-9)
         if gained <= tolerance:
             break
     return fit
 
 
-def fit_paths(model: Model, data: Array, start: Array, cells: Array, limits: Array | None = None) -> Fit:
+def fit_paths(
+    model: Model,
+    data: Array,
+    start: Array,
+    cells: Array,
+    limits: Array | None = None,
+    ridge: float = 0.0,
+    roughly: bool = False,
+) -> Fit:
     """`refine`, from the parameters `start`."""
     start = start if limits is None else np.clip(start, *limits)
-    return refine(model, data, fit_gains(start, model(start), data), cells, limits)
+    return refine(model, data, fit_gains(start, model(start), data, ridge), cells, limits, roughly)

@@ -14,7 +14,7 @@ from ..checks import Array
 from ..codebooks import Codebook
 from ..scenario import Scenario
 from .directions import allowed, beamwidths, candidate_directions, search_directions
-from .fitting import Fit, fit_gains, fit_paths, refine
+from .fitting import Fit
 from .local_response import LocalResponse
 from .observation import Observation
 from .survey import Survey, detection_threshold
@@ -67,12 +67,6 @@ class ReflectedWindow(Window):
             atom[0] = atom[1]
             atom[1] *= -2j * np.pi * self.offsets_hz[:, None]
         return atoms.reshape(len(parameters), 5, -1)
-
-    def fit(self, data: Array, start: Array) -> Fit:
-        return fit_paths(self.atoms, data, start, self.cells, self.limits)
-
-    def refit(self, data: Array, fit: Fit) -> Fit:
-        return refine(self.atoms, data, fit_gains(fit.parameters, fit.atoms, data), self.cells, self.limits)
 
     def per_beam(self, data: Array, delays_s: Array, taper: Array | float = 1.0) -> Array:
         """(delays, beams): the data summed over the band, as the narrowband search wants it."""
@@ -184,7 +178,7 @@ def refit(
     delay_s, speed_m_s = parameters[first, :2]
     reach_cells = 0 if len(reflected) == 1 else 0.5 + np.abs(parameters[:, 0] - delay_s).max() / window.cells[0]
     window = ReflectedWindow(observation, window.codebook, delay_s, speed_m_s, reach_cells, window.response)
-    return Group(window, window.fit(window.data(*others), parameters))
+    return Group(window, window.fit(window.data(*others), parameters, reflected.fit.ridge))
 
 
 def resolve_echoes(
@@ -196,7 +190,7 @@ def resolve_echoes(
     delay_s, speed_m_s = parameters[line_of_sight(reflected), :2]
     window = ReflectedWindow(observation, codebook, delay_s + 2 * narrow.cells[0], speed_m_s, 4, narrow.response)
     data, delays_s = window.data(*others), window.delay_grid()
-    fit = window.fit(data, parameters)
+    fit = window.fit(data, parameters, noise / np.vdot(data, data).real, roughly=True)
     threshold = search_threshold(scenario, codebook, 4 * np.prod(scenario.ris_shape)) * noise
     while len(fit.gains) < MAX_PATHS:
         per_beam = window.per_beam(fit.residual, delays_s)
@@ -207,7 +201,7 @@ def resolve_echoes(
         aliases = window.aliases(np.array([delays_s[power.argmax()], peak.speed_m_s, *peak.cosines]))
         physical = [start for start in aliases if np.linalg.norm(start[2:] + window.incident) <= 2] or aliases[:1]
         start, _ = max((window.best_delay(fit.residual, start) for start in physical), key=lambda pair: pair[1])
-        larger = window.fit(data, np.vstack([fit.parameters, start]))
+        larger = window.fit(data, np.vstack([fit.parameters, start]), fit.ridge, roughly=True)
         gaps = np.abs(larger.parameters[:, None] - larger.parameters) / window.cells
         if (gaps < [0.3, np.inf, 0.7, 0.7]).all(axis=-1).sum() > len(gaps):
             break  # one path was split in two, to patch a flaw of the model such as a curved wavefront
@@ -215,4 +209,4 @@ def resolve_echoes(
         if fit.cost - larger.cost < max(threshold, 0.05 * (fit.cost - len(data) * noise)):
             break
         fit = larger
-    return Group(window, fit) if len(fit.gains) > len(reflected) else reflected
+    return Group(window, window.refit(data, fit)) if len(fit.gains) > len(reflected) else reflected

@@ -44,14 +44,9 @@ class Survey:
 
     @property
     def tones(self) -> Array:
-        """Indices of the delays where an echo stands out: local maxima, well above a stronger one's sidelobes."""
-        energy = self.tone_energy
-        found = (energy > self.threshold * self.clutter) & (energy >= np.roll(energy, 1)) & (energy >= np.roll(energy, -1))
-        if not found.any():
-            return np.flatnonzero(found)
-        bins_away = np.abs(np.arange(len(energy)) - np.where(found, energy, 0).argmax())
-        sidelobes = energy[found].max() / np.maximum(bins_away, 1) ** 2
-        return np.flatnonzero(found & (energy >= 0.9 * sidelobes))
+        """Indices of the delays where an echo stands out, by too much to be the strongest one's sidelobe."""
+        found = self.tone_energy > self.threshold * self.clutter
+        return np.flatnonzero(found & (self.tone_energy >= 0.02 * self.tone_energy.max(where=found, initial=0)))
 
     @property
     def has_leftover(self) -> bool:

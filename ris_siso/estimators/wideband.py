@@ -22,6 +22,7 @@ from .estimate import Estimate, position_estimate
 from .observation import Observation
 from .reflected import ReflectedWindow
 from .survey import Survey, detection_threshold
+from .tones import noise_quantile
 from .window import Group, half_duration
 
 
@@ -93,27 +94,43 @@ def _misfit(group: Group, noise: float) -> float:
     return group.fit.cost - noise * (n_samples + 6 * np.sqrt(n_samples) + 0.02 * n_samples)
 
 
-def _quick_pass(observation: Observation, codebook: Codebook, strongest: Group[DirectWindow]) -> tuple[Solution | None, bool]:
-    """A solution if it leaves only noise, and whether a RIS path stood out at all."""
-    direct, survey = direct_paths.resolve_echoes(observation, strongest, thorough=False)
+def _misfit_at_path(reflected: Group[ReflectedWindow], path: int, noise: float) -> float:
+    """As `_misfit`, at one path's delay alone."""
+    window, fit = reflected.window, reflected.fit
+    (probe,) = window.delay_factors(fit.parameters[path, :1]) / np.linalg.norm(window.scale)
+    per_symbol = probe.conj() @ fit.residual.reshape(window.shape)
+    return np.vdot(per_symbol, per_symbol).real - noise * len(per_symbol) * noise_quantile(len(per_symbol), 1e-6)
+
+
+def _quick_pass(
+    observation: Observation, codebook: Codebook, direct: Group[DirectWindow]
+) -> tuple[Solution | None, bool]:
+    """A solution, unless echoes move or no RIS path stands out; and whether it leaves only noise."""
+    direct, survey = direct_paths.resolve_echoes(observation, direct, thorough=False)
+    if len(direct) > 1 and direct.window.at_speed_limit(direct.fit):
+        return None, False
     solution = _find_reflected(observation, codebook, direct, survey, 1)
     if solution is None:
         return None, False
     solution, survey = _complete(observation, solution, thorough=False)
-    return None if survey.has_leftover or _misfit(solution.reflected, solution.noise) > 0 else solution, True
+    return solution, not survey.has_leftover and _misfit(solution.reflected, solution.noise) < 0
 
 
 def fit_frame(observation: Observation, codebook: Codebook) -> Solution:
-    strongest = direct_paths.find_strongest(observation, codebook)
-    solution, stood_out = _quick_pass(observation, codebook, strongest)
-    if solution is None and stood_out:
+    start = direct_paths.find_strongest(observation, codebook)
+    quick, clean = _quick_pass(observation, codebook, start)
+    if quick and clean:
+        return quick
+    if quick and len(quick.direct) == 1:
         # Many simulators leave out squint and drift. Fitting their absence with echoes would do harm.
         narrowband = replace(observation, wideband=False)
-        solution, _ = _quick_pass(narrowband, codebook, direct_paths.find_strongest(narrowband, codebook))
-    if solution:
-        return solution
+        plain, clean = _quick_pass(narrowband, codebook, direct_paths.find_strongest(narrowband, codebook))
+        if plain and clean:
+            return plain
+    if quick and _misfit(quick.direct, quick.noise) < 0:
+        start = quick.direct
 
-    direct, survey = direct_paths.resolve_echoes(observation, strongest, thorough=True)
+    direct, survey = direct_paths.resolve_echoes(observation, start, thorough=True)
     solution = _find_reflected(observation, codebook, direct, survey, 1)
     assert solution, "a thorough survey always gives a delay to try"
     if _misfit(solution.reflected, survey.noise) > 0:  # perhaps the wrong peak
@@ -146,7 +163,7 @@ def _problems(observation: Observation, codebook: Codebook, solution: Solution, 
         problems.append("the direct path is not detected")
     if reflected_energy < noise * reflected_paths.search_threshold(observation.scenario, codebook):
         problems.append("the reflected path is not detected")
-    elif _misfit(reflected, noise) > 0.05 * reflected_energy or _misfit(direct, noise) > 0.01 * direct_energy:
+    elif _misfit_at_path(reflected, second, noise) > 0.1 * reflected_energy or _misfit(direct, noise) > 0.01 * direct_energy:
         problems.append("the model does not fit the frame")
     elif solution.lead < 5 * noise:
         problems.append("another direction fits about as well")

@@ -3,6 +3,7 @@
 Here a delay is that of the middle of the frame, where it is least tied to the speed.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Generic, TypeVar
@@ -13,7 +14,7 @@ from ..channel import LowRank, doppler_rate, slow_time_vector
 from ..checks import Array
 from ..quadrature import centred, rule_for
 from ..scenario import Scenario
-from .fitting import Fit, fit_gains
+from .fitting import Fit, fit_gains, fit_paths, refine
 from .observation import Observation
 
 _TOLERANCE = 1e-5  # at the very edge of a window; far smaller where its paths lie
@@ -29,13 +30,16 @@ def half_duration(scenario: Scenario) -> float:
     return (scenario.n_symbols - 1) / 2 * scenario.symbol_duration_s
 
 
-class Window:
+class Window(ABC):
     """The frame at K frequency nodes and T times, still in white noise.
 
     It spans the delays within `reach_s` of `delay_s`, for paths that themselves spread over `spread_s`. With
     `speed_reach_m_s` the times are nodes too, for paths that miss the RIS; otherwise they are the L symbols.
     The ICI of `speed_m_s` is undone.
     """
+
+    cells: Array  # the resolution in each parameter of a path
+    limits: Array  # the lowest and highest parameters that the window holds
 
     def __init__(
         self,
@@ -71,6 +75,17 @@ class Window:
     @property
     def shape(self) -> tuple[int, ...]:
         return self._samples.shape
+
+    @abstractmethod
+    def atoms(self, parameters: Array) -> Array:
+        """The `fitting.Model` of the paths that this window is for."""
+
+    def fit(self, data: Array, start: Array, ridge: float = 0.0, roughly: bool = False) -> Fit:
+        return fit_paths(self.atoms, data, start, self.cells, self.limits, ridge, roughly)
+
+    def refit(self, data: Array, fit: Fit, roughly: bool = False) -> Fit:
+        start = fit_gains(fit.parameters, fit.atoms, data, fit.ridge)
+        return refine(self.atoms, data, start, self.cells, self.limits, roughly)
 
     def delay_factors(self, delays_s: Array) -> Array:
         """(P, K): what each delay does at the nodes."""
