@@ -85,6 +85,14 @@ def find_strongest(observation: Observation, codebook: Codebook) -> Group[Direct
     return found
 
 
+def restart(
+    observation: Observation, parameters: Array, speed_m_s: float, ridge: float, *others: LowRank
+) -> Group[DirectWindow]:
+    """Paths fitted from these parameters, in a new window with room to move."""
+    window = DirectWindow(observation, parameters, np.array([1.0, 0.5]), speed_m_s)
+    return Group(window, window.fit(window.data(*others), parameters, ridge))
+
+
 def refit(
     observation: Observation, direct: Group[DirectWindow], noise: float, *others: LowRank
 ) -> Group[DirectWindow]:
@@ -92,8 +100,7 @@ def refit(
     window, first = direct.window, line_of_sight(direct)
     parameters = direct.fit.parameters
     if parameters[first, 1] in window.limits[:, 1] or direct.needs_new_window(observation, first, noise):
-        window = DirectWindow(observation, parameters, np.array([1.0, 0.5]), parameters[first, 1])
-        return Group(window, window.fit(window.data(*others), parameters, direct.fit.ridge))
+        return restart(observation, parameters, parameters[first, 1], direct.fit.ridge, *others)
     return Group(window, window.refit(window.data(*others), direct.fit))
 
 

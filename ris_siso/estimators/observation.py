@@ -39,6 +39,10 @@ class Observation:
     def minus(self, *terms: LowRank) -> "Observation":
         return replace(self, removed=self.removed + terms)
 
+    def without(self, term: LowRank) -> "Observation":
+        """As `minus`, but with the samples rewritten."""
+        return replace(self, samples=self.samples - term.left.T @ term.right, _reads={})
+
     def columns(self, symbols: Array) -> Array:
         """Some symbols as rows: (number of symbols, N)."""
         key = symbols.tobytes()

@@ -134,22 +134,22 @@ def candidate_delays(scenario: Scenario, codebook: Codebook, survey: Survey, dir
     return found
 
 
-def _starts(window: ReflectedWindow, data: Array, n_peaks: int) -> list[Array]:
+def starts(window: ReflectedWindow, data: Array, n_peaks: int) -> list[Array]:
     scenario, codebook = window.scenario, window.codebook
     tapers: list[Array | float] = [1.0]
     if window.squinting:  # the middle of the band, over which the beam keeps its direction
         tapers.append(np.exp(-0.5 * (2 * np.pi * window.offsets_hz * window.squint_s) ** 2))
-    starts = [
+    found = [
         np.array([window.delay_s, peak.speed_m_s, *peak.cosines])
         for taper in tapers
         for peak in search_directions(scenario, codebook, window.per_beam(data, np.array([window.delay_s]), taper)[0], n_peaks)
     ]
-    return [window.best_delay(data, start)[0] for start in starts] if window.squinting else starts
+    return [window.best_delay(data, start)[0] for start in found] if window.squinting else found
 
 
 def fit_single(window: ReflectedWindow, data: Array, n_peaks: int) -> tuple[Fit, float]:
     """The best single path, and by how much the best one in a clearly different direction fits worse."""
-    fits = sorted((window.fit(data, start[None]) for start in _starts(window, data, n_peaks)), key=lambda f: f.cost)
+    fits = sorted((window.fit(data, start[None]) for start in starts(window, data, n_peaks)), key=lambda f: f.cost)
     found = fits[0].parameters[0]
     twins = window.aliases(found)[1:]
     if window.codebook.binary:  # real coefficients make a mirror beam

@@ -5,13 +5,13 @@ other subtracted. A quick pass assumes that there is little else. If a survey of
 than noise, or no RIS path stands out, a thorough pass follows.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from .. import geometry
 from ..bounds import covariance_bound
-from ..checks import Array
 from ..codebooks import Codebook
 from ..geometry import ChannelParameters
 from . import direct as direct_paths
@@ -21,19 +21,10 @@ from .directions import allowed
 from .estimate import Estimate, position_estimate
 from .observation import Observation
 from .reflected import ReflectedWindow
-from .survey import Survey, detection_threshold
+from .solution import Solution, settle
+from .survey import Survey, detection_threshold, take_survey
 from .tones import noise_quantile
 from .window import Group, half_duration
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """All paths fitted to a frame."""
-
-    direct: Group[DirectWindow]
-    reflected: Group[ReflectedWindow]
-    noise: float
-    lead: float  # by how much the best other direction of the RIS path fits worse
 
 
 def _find_reflected(
@@ -62,30 +53,22 @@ def _find_reflected(
     return best
 
 
-def _settle(observation: Observation, solution: Solution) -> Solution:
-    """Refit each kind of path with the other subtracted, until neither moves."""
-    direct, reflected, noise = solution.direct, solution.reflected, solution.noise
-    for _ in range(30):
-        previous_direct, previous_reflected = direct, reflected
-        direct = direct_paths.refit(observation, direct, noise, reflected.term)
-        stale = reflected.needs_new_window(observation, reflected_paths.line_of_sight(reflected), noise)
-        if not stale and direct.is_near(previous_direct, 0.1 * noise):
-            break
-        reflected = reflected_paths.refit(observation, reflected, noise, direct.term)
-        if reflected.is_near(previous_reflected, 0.1 * noise):
-            break
-    return replace(solution, direct=direct, reflected=reflected)
+def _survey(observation: Observation, solution: Solution) -> Survey:
+    direct = solution.direct
+    delay_s = direct.fit.parameters[direct_paths.line_of_sight(direct), 0]
+    return take_survey(observation.minus(direct.term, solution.reflected.term), delay_s, direct.window.speed_m_s, False)
 
 
 def _complete(observation: Observation, solution: Solution, thorough: bool) -> tuple[Solution, Survey]:
-    """Settle, then add the echoes that show once the RIS path is out of the way."""
-    solution = _settle(observation, solution)
-    direct, survey = direct_paths.resolve_echoes(
-        observation, direct_paths.prune(solution.direct, solution.noise), solution.reflected.term, thorough=thorough
-    )
+    """Settle, then add the echoes that show once the RIS path is out of the way; survey what is left."""
+    solution = settle(observation, solution)
+    direct, survey = direct_paths.resolve_echoes(observation, solution.direct, solution.reflected.term, thorough=thorough)
     changed = direct is not solution.direct
     solution = replace(solution, direct=direct, noise=survey.noise)
-    return _settle(observation, solution) if changed else solution, survey
+    if changed:
+        solution = settle(observation, solution)
+        survey = survey if thorough else _survey(observation, solution)
+    return replace(solution, noise=survey.noise), survey
 
 
 def _misfit(group: Group, noise: float) -> float:
@@ -102,10 +85,44 @@ def _misfit_at_path(reflected: Group[ReflectedWindow], path: int, noise: float) 
     return np.vdot(per_symbol, per_symbol).real - noise * len(per_symbol) * noise_quantile(len(per_symbol), 1e-6)
 
 
+def _is_clean(solution: Solution, survey: Survey) -> bool:
+    return not (survey.has_leftover or len(survey.tones)) and _misfit(solution.reflected, solution.noise) < 0
+
+
+def _two_path_solutions(
+    observation: Observation, codebook: Codebook, strongest: Group[DirectWindow], survey: Survey
+) -> Iterator[Solution]:
+    """Fits without echoes, likeliest first, for profiles that do not keep the two paths apart."""
+    delay_s, speed_m_s = strongest.fit.parameters[0]
+    if found := _find_reflected(observation, codebook, strongest, survey, 1):
+        yield settle(observation, found)
+    # If the beams are alike, the strongest tone may be the RIS path, alone or merged with the direct one.
+    window = ReflectedWindow(observation, codebook, delay_s, speed_m_s)
+    fit, lead = reflected_paths.fit_single(window, window.data(), 3)
+    reflected = Group(window, fit)
+    direct = direct_paths.find_strongest(observation.without(reflected.term), codebook)
+    parameters = direct.fit.parameters.copy()
+    parameters[:, 0] = delay_s + geometry.wrap(parameters[:, 0] - delay_s, observation.delay_period_s)
+    direct = direct_paths.restart(observation, parameters, parameters[0, 1], 0.0, reflected.term)
+    yield settle(observation, Solution(direct, reflected, survey.noise, lead))
+    if found:
+        window = found.reflected.window
+        data = window.data(strongest.term)
+        for start in reflected_paths.starts(window, data, 6)[1:]:
+            yield settle(observation, replace(found, reflected=Group(window, window.fit(data, start[None]))))
+
+
 def _quick_pass(
     observation: Observation, codebook: Codebook, direct: Group[DirectWindow]
 ) -> tuple[Solution | None, bool]:
     """A solution, unless echoes move or no RIS path stands out; and whether it leaves only noise."""
+    if not codebook.paired:  # the RIS path would pass for a crowd of echoes, so look for it before them
+        survey = take_survey(observation.minus(direct.term), direct.window.delay_s, direct.window.speed_m_s, False)
+        for solution in _two_path_solutions(observation, codebook, direct, survey):
+            after = _survey(observation, solution)
+            solution = replace(solution, noise=after.noise)
+            if _is_clean(solution, after):
+                return solution, True
     direct, survey = direct_paths.resolve_echoes(observation, direct, thorough=False)
     if len(direct) > 1 and direct.window.at_speed_limit(direct.fit):
         return None, False
@@ -113,7 +130,7 @@ def _quick_pass(
     if solution is None:
         return None, False
     solution, survey = _complete(observation, solution, thorough=False)
-    return solution, not survey.has_leftover and _misfit(solution.reflected, solution.noise) < 0
+    return solution, _is_clean(solution, survey)
 
 
 def fit_frame(observation: Observation, codebook: Codebook) -> Solution:
@@ -136,23 +153,13 @@ def fit_frame(observation: Observation, codebook: Codebook) -> Solution:
     if _misfit(solution.reflected, survey.noise) > 0:  # perhaps the wrong peak
         solution = _find_reflected(observation, codebook, direct, survey, 6) or solution
     if not survey.has_leftover:
-        return _settle(observation, solution)
+        return settle(observation, solution)
     solution, survey = _complete(observation, solution, thorough=True)
     if survey.has_leftover:
         reflected = reflected_paths.resolve_echoes(observation, solution.reflected, solution.noise, solution.direct.term)
         if reflected is not solution.reflected:
             solution, _ = _complete(observation, replace(solution, reflected=reflected), thorough=True)
     return solution
-
-
-def _information(solution: Solution) -> Array:
-    """The FIM of all fitted paths: four unknowns for each that misses the RIS, then six for each by it."""
-    direct, reflected = solution.direct, solution.reflected
-    by_direct, by_reflected = direct.fit.jacobian, reflected.fit.jacobian
-    seen = direct.window.view(reflected.window.probes, by_reflected.reshape(-1, *reflected.window.shape))
-    by_direct, by_reflected, seen = (m.reshape(len(m), -1).view(float) for m in (by_direct, by_reflected, seen))
-    cross = by_direct @ seen.T
-    return 2 / solution.noise * np.block([[by_direct @ by_direct.T, cross], [cross.T, by_reflected @ by_reflected.T]])
 
 
 def _problems(observation: Observation, codebook: Codebook, solution: Solution, first: int, second: int) -> list[str]:
@@ -189,7 +196,7 @@ def estimate(observation: Observation, codebook: Codebook) -> Estimate:
     sensitivity = None if result.problems else geometry.position_sensitivity(scenario, result.position_m)
     if sensitivity is not None:
         sensitivity[:, 2:] = sensitivity[:, 2:] @ np.linalg.inv(geometry.cosine_jacobian(*angles_rad))
-        information = _information(solution)
+        information = solution.information
         columns = [*(4 * first + np.arange(2)), *(4 * len(solution.direct) + 6 * second + np.arange(4))]
         covariance = covariance_bound(information, sensitivity @ to_start @ np.eye(len(information))[columns])
     problems = (*_problems(observation, codebook, solution, first, second), *result.problems)
