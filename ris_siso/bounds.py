@@ -18,7 +18,13 @@ from .geometry import ChannelParameters
 from .rays import line_of_sight
 from .scenario import Scenario, User
 
-UNKNOWNS = (*ChannelParameters._fields, "direct_gain_re", "direct_gain_im", "reflected_gain_re", "reflected_gain_im")
+UNKNOWNS = (
+    *ChannelParameters._fields,
+    "direct_gain_re",
+    "direct_gain_im",
+    "reflected_gain_re",
+    "reflected_gain_im",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +71,12 @@ def frame_derivatives(scenario: Scenario, codebook: Codebook, unknowns: Array, c
         path = Path(gain, unknowns[i], unknowns[4 + i] * moving, by_ris)
         left, (value, by_delay, by_speed, *by_cosine) = path_factors(scenario, codebook, path, channel, True)
         right, ici_right = np.zeros((2, 11, *value.shape), complex)
-        right[i], right[6 + 2 * i], right[7 + 2 * i], right[10] = gain * by_delay, value, 1j * value, gain * value
+        right[i], right[6 + 2 * i], right[7 + 2 * i], right[10] = (
+            gain * by_delay,
+            value,
+            1j * value,
+            gain * value,
+        )
         if by_cosine:
             right[2:4] = gain * np.tensordot(geometry.cosine_jacobian(*unknowns[2:4]).T, by_cosine, 1)
         if moving:  # speed enters twice: between symbols through C, and within each through E
@@ -75,7 +86,9 @@ def frame_derivatives(scenario: Scenario, codebook: Codebook, unknowns: Array, c
     return Frames(np.concatenate(lefts), np.concatenate(rights, axis=1))
 
 
-def fisher_information(scenario: Scenario, codebook: Codebook, user: User, channel: str = "wideband") -> Array:
+def fisher_information(
+    scenario: Scenario, codebook: Codebook, user: User, channel: str = "wideband"
+) -> Array:
     """The 10 x 10 FIM of `UNKNOWNS`, at gains of phase zero. The static model has zero rows for the speeds."""
     derivatives = frame_derivatives(scenario, codebook, true_unknowns(scenario, user), channel)
     return 2 * derivatives.inner(derivatives)[:10, :10]
@@ -107,7 +120,9 @@ def _velocity_bound(scenario: Scenario, user: User, information: Array, to_posit
     bearings = geometry.toward_anchors(scenario, user.position_m)
     if abs(np.linalg.det(bearings[:, :2])) < 1e-9:
         return np.inf
-    ranges_m = [geometry.distance(user.position_m, a) for a in (scenario.bs_position_m, scenario.ris_position_m)]
+    ranges_m = [
+        geometry.distance(user.position_m, a) for a in (scenario.bs_position_m, scenario.ris_position_m)
+    ]
     across_m_s = user.velocity_m_s - bearings * (bearings @ user.velocity_m_s)[:, None]
     to_speeds = np.eye(10)[4:6] + (across_m_s / np.array(ranges_m)[:, None]) @ to_position
     return float(np.sqrt(covariance_bound(information, np.linalg.solve(bearings[:, :2], to_speeds)).trace()))

@@ -86,6 +86,10 @@ class Scenario:
                 f"carrier_hz = {self.carrier_hz:g} puts part of the {self.bandwidth_hz:g} Hz band below zero; "
                 "give carrier_hz and subcarrier_spacing_hz in hertz"
             )
+        if self.element_spacing_m > 20 * self.wavelength_m:
+            raise ValueError(
+                f"element_spacing_m = {self.element_spacing_m:g} is over 20 wavelengths; give it in metres"
+            )
         self.require_in_front("bs_position_m", self.bs_position_m)
 
     @property
@@ -118,6 +122,10 @@ class Scenario:
     def to_local(self, position_m: Vector) -> Array:
         """R (p - p_r), for one point or an (n, 3) array of them."""
         return np.subtract(position_m, self.ris_position_m) @ np.transpose(self.ris_rotation)
+
+    def to_global(self, local_m: Vector) -> Array:
+        """The inverse of `to_local`."""
+        return np.asarray(local_m, float) @ self.ris_rotation + self.ris_position_m
 
     def require_in_front(self, name: str, position_m: Vector) -> None:
         local_m = self.to_local(position_m)

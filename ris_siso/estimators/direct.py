@@ -18,7 +18,9 @@ _MIN_SHARE = 0.01  # the direct path may be 20 dB below its strongest echo
 class DirectWindow(Window):
     """A window around some (delay, speed) points."""
 
-    def __init__(self, observation: Observation, points: Array, margin_cells: Array, speed_m_s: float) -> None:
+    def __init__(
+        self, observation: Observation, points: Array, margin_cells: Array, speed_m_s: float
+    ) -> None:
         scenario = observation.scenario
         self.cells = np.array([1 / scenario.bandwidth_hz, speed_cell(scenario)])
         centre = np.array([(points[:, 0].min() + points[:, 0].max()) / 2, speed_m_s])
@@ -37,7 +39,9 @@ class DirectWindow(Window):
         """`channel.signature` and its derivatives, for many paths at once."""
         atoms = np.empty((len(parameters), 3, *self.shape), complex)
         values = atoms[:, 0]
-        drift_rad = (parameters[:, 1, None, None] * self.drift_rad_per_m_s).astype(np.float32)  # small, and faster so
+        drift_rad = (parameters[:, 1, None, None] * self.drift_rad_per_m_s).astype(
+            np.float32
+        )  # small, and faster so
         values.real, values.imag = np.cos(drift_rad), np.sin(drift_rad)
         values *= self.delay_factors(parameters[:, 0])[:, :, None]
         values *= self.speed_factors(parameters[:, 1])[:, None, :]
@@ -107,7 +111,9 @@ def refit(
 def _grow(window: DirectWindow, data: Array, fit: Fit, survey: Survey) -> Fit:
     """Add the best match to the residual, and refit all paths, while that explains more than noise would."""
     delays_s, speeds_m_s = (
-        np.linspace(*window.limits[:, axis], int(np.ptp(window.limits[:, axis]) / window.cells[axis] * 3) // 2 * 2 + 3)
+        np.linspace(
+            *window.limits[:, axis], int(np.ptp(window.limits[:, axis]) / window.cells[axis] * 3) // 2 * 2 + 3
+        )
         for axis in range(2)
     )
     drift = np.exp(-1j * window.speed_m_s * window.drift_rad_per_m_s)
@@ -116,7 +122,10 @@ def _grow(window: DirectWindow, data: Array, fit: Fit, survey: Survey) -> Fit:
     clutter = np.interp(delays_s, survey.delays_s, survey.clutter)
     threshold = detection_threshold(np.prod(np.ptp(window.limits, axis=0) / window.cells))
     while len(fit.gains) < MAX_PATHS:
-        ratio = np.abs(by_delay @ ((fit.residual.reshape(window.shape) * drift) @ by_speed)) ** 2 / clutter[:, None]
+        ratio = (
+            np.abs(by_delay @ ((fit.residual.reshape(window.shape) * drift) @ by_speed)) ** 2
+            / clutter[:, None]
+        )
         row, column = divmod(int(ratio.argmax()), len(speeds_m_s))
         if ratio[row, column] < 0.7 * threshold:  # off the grid, and with the others refitted, it gains more
             break
@@ -169,7 +178,9 @@ def resolve_echoes(
         if not (len(tones) and remaining and len(direct) < MAX_PATHS):
             break
         remaining -= 1
-        points = np.vstack([parameters, np.stack([survey.delays_s[tones], survey.tone_speed_m_s[tones]], axis=1)])
+        points = np.vstack(
+            [parameters, np.stack([survey.delays_s[tones], survey.tone_speed_m_s[tones]], axis=1)]
+        )
         window = direct.window
         margin_cells = np.array([1.5, 1.0 if thorough else 0.4])
         inner = window.limits + np.outer([1, -1], margin_cells * window.cells / 2)

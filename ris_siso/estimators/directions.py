@@ -114,7 +114,7 @@ def _build_candidates(scenario: Scenario, codebook: Codebook, everywhere: bool) 
     axis, half_angle_rad = _prior_cone(scenario, codebook)
     step = np.minimum(beamwidths(scenario) / 4, half_angle_rad / 8)
     n_steps = np.ceil(half_angle_rad / step)
-    if everywhere or half_angle_rad > 0.5:
+    if everywhere or half_angle_rad > min(0.5, scenario.wavelength_m / scenario.element_spacing_m / 2):
         return _fft_candidates(scenario, codebook, everywhere)
     x, z = (axis[2 * i] + step[i] * np.arange(-n_steps[i], n_steps[i] + 1) for i in range(2))
     cosines = _grid(x, z)
@@ -130,7 +130,9 @@ def candidate_directions(scenario: Scenario, codebook: Codebook, everywhere: boo
     """
     key = scenario.wavelength_m, scenario.element_spacing_m, scenario.bs_position_m, scenario.ris_position_m
     return codebook.cached(
-        (*key, scenario.ris_rotation, everywhere), lambda: _build_candidates(scenario, codebook, everywhere), 4
+        (*key, scenario.ris_rotation, everywhere),
+        lambda: _build_candidates(scenario, codebook, everywhere),
+        4,
     )
 
 
@@ -144,7 +146,12 @@ def correlations(filters: Array, per_beam: Array) -> Array:
 def speed_grid(scenario: Scenario, codebook: Codebook) -> Array:
     """The speed, in m/s, of each column of `correlations`."""
     beam_duration_s = codebook.symbols_per_beam * scenario.symbol_duration_s
-    return 2 * np.pi * fft.fftfreq(doppler_fft_size(len(codebook.beams)), beam_duration_s) / doppler_rate(scenario)
+    return (
+        2
+        * np.pi
+        * fft.fftfreq(doppler_fft_size(len(codebook.beams)), beam_duration_s)
+        / doppler_rate(scenario)
+    )
 
 
 def _chunks(filters: Array) -> list[slice]:
@@ -156,7 +163,10 @@ def _suggested_rows(first_beams: Array, per_beam: Array) -> list[int]:
     """The best candidate of each few hundred, judged by the first beams only."""
     n_beams, n_candidates = first_beams.shape
     matcher = fft.fft(np.diag(per_beam[:n_beams]), 4 * n_beams // 3, axis=0)
-    tables = ((start, np.abs(matcher @ first_beams[:, start : start + 512])) for start in range(0, n_candidates, 512))
+    tables = (
+        (start, np.abs(matcher @ first_beams[:, start : start + 512]))
+        for start in range(0, n_candidates, 512)
+    )
     return [start + int(table.argmax()) % table.shape[1] for start, table in tables]
 
 
@@ -200,5 +210,3 @@ def search_directions(
         if step is not None or len(peaks) < n_peaks:
             scores[(np.abs(candidates.cosines - centre) < 0.6 * beamwidths(scenario)).all(axis=1)] = -1
     return sorted(peaks, key=lambda peak: -peak.share)[:n_peaks]
-
-

@@ -35,17 +35,22 @@ class Estimate:
     n_reflected_echoes: int | None = None
 
 
-def position_estimate(scenario: Scenario, channel: ChannelParameters, delay_period_s: float | None = None) -> Estimate:
+def position_estimate(
+    scenario: Scenario, channel: ChannelParameters, delay_period_s: float | None = None, missing: str = ""
+) -> Estimate:
     """Algorithm 7 in closed form, then the clock bias and the velocity.
 
     Delays are known modulo `delay_period_s` (by default 1 / df), so their difference is taken modulo it too.
+    If a path is `missing`, as that text says, the delays mean nothing and are treated as having no solution.
     """
     period_s = delay_period_s or 1 / scenario.subcarrier_spacing_hz
     c = scenario.light_speed_m_s
     local_direction = geometry.direction(channel.azimuth_rad, channel.elevation_rad)
     excess_m = c * ((channel.reflected_delay_s - channel.direct_delay_s) % period_s)
-    position_m, solved = geometry.solve_position(scenario, excess_m, local_direction)
-    problems: tuple[str, ...] = () if solved else ("no position has these delays and this direction",)
+    position_m, solved = geometry.solve_position(scenario, 0.0 if missing else excess_m, local_direction)
+    problems: tuple[str, ...] = (
+        () if solved else (missing or "no position has these delays and this direction",)
+    )
     if local_direction[1] < 1e-9:
         problems += ("the direction found does not point in front of the RIS",)
     if not np.any(position_m != scenario.bs_position_m):  # the stand-in for no solution can fall on the BS
@@ -56,7 +61,8 @@ def position_estimate(scenario: Scenario, channel: ChannelParameters, delay_peri
         (channel.direct_delay_s - geometry.distance(position_m, scenario.bs_position_m) / c) % period_s,
         geometry.horizontal_velocity(scenario, position_m, speeds_m_s),
         channel._replace(
-            direct_delay_s=channel.direct_delay_s % period_s, reflected_delay_s=channel.reflected_delay_s % period_s
+            direct_delay_s=channel.direct_delay_s % period_s,
+            reflected_delay_s=channel.reflected_delay_s % period_s,
         ),
         not problems,
         problems,

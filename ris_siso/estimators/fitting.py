@@ -56,7 +56,9 @@ def fit_gains(parameters: Array, atoms: Array, data: Array, ridge: float = 0.0) 
     return Fit(parameters, gains, atoms, inverse, residual, float(cost), ridge)
 
 
-def refine(model: Model, data: Array, fit: Fit, cells: Array, limits: Array | None = None, roughly: bool = False) -> Fit:
+def refine(
+    model: Model, data: Array, fit: Fit, cells: Array, limits: Array | None = None, roughly: bool = False
+) -> Fit:
     """Levenberg-Marquardt by variable projection, until a step would gain far less than the noise level.
 
     `cells` (D,) is the resolution of each parameter; no step is longer than half a cell. `limits` (2, D)

@@ -20,7 +20,14 @@ from .estimate import Estimate, position_estimate
 from .fitting import fit_paths
 from .local_response import LocalResponse
 from .observation import Observation
-from .tones import delay_fft_size, doppler_fft_size, peak_near_zero, power_spectrum, refine_tone, strongest_tone
+from .tones import (
+    delay_fft_size,
+    doppler_fft_size,
+    peak_near_zero,
+    power_spectrum,
+    refine_tone,
+    strongest_tone,
+)
 
 DIRECT_CODE, REFLECTED_CODE = (1, 1), (1, -1)
 
@@ -112,7 +119,9 @@ def fine_velocity_angle(
 
     def model(parameters: Array) -> Array:
         speed, *departure = parameters[0]
-        return signature(scenario, np.zeros(1), times_s, speed, incident + departure, response, True)[None, :, 0]
+        return signature(scenario, np.zeros(1), times_s, speed, incident + departure, response, True)[
+            None, :, 0
+        ]
 
     cells = np.array([2 * np.pi / (_rad_per_pair(scenario) * len(per_beam)), *beamwidths(scenario)])
     (found,) = fit_paths(model, per_beam.astype(complex), np.array([[speed_m_s, *cosines]]), cells).parameters
@@ -191,5 +200,7 @@ def estimate(observation: Observation, codebook: Codebook) -> Estimate:
     direct = direct_path(observation)
     reflected = reflected_path(without_direct_path(observation, direct), codebook)
     angles_rad = geometry.angles(geometry.direction_from_cosines(reflected.cosines))
-    channel = ChannelParameters(direct.delay_s, reflected.delay_s, *angles_rad, direct.speed_m_s, reflected.speed_m_s)
+    channel = ChannelParameters(
+        direct.delay_s, reflected.delay_s, *angles_rad, direct.speed_m_s, reflected.speed_m_s
+    )
     return position_estimate(scenario, channel, observation.delay_period_s)

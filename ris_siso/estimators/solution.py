@@ -27,7 +27,9 @@ class Solution:
         """The FIM: four unknowns for each path that misses the RIS, then six for each path by it."""
         first, second, window = self.direct.fit.jacobian, self.reflected.fit.jacobian, self.reflected.window
         seen = self.direct.window.view(window.probes, second.reshape(-1, *window.shape))
-        first, second, seen = (matrix.reshape(len(matrix), -1).view(float) for matrix in (first, second, seen))
+        first, second, seen = (
+            matrix.reshape(len(matrix), -1).view(float) for matrix in (first, second, seen)
+        )
         cross = first @ seen.T
         return 2 / self.noise * np.block([[first @ first.T, cross], [cross.T, second @ second.T]])
 
@@ -51,7 +53,10 @@ def _leap(solution: Solution) -> Solution:
     scaled = information * scale * scale[:, None] + 1e-9 * np.eye(len(scale))
     step = scale * np.linalg.solve(scaled, scale * np.concatenate(slopes).real)
     for_direct, for_reflected = step[: 4 * len(direct)].reshape(-1, 4), step[4 * len(direct) :].reshape(-1, 6)
-    longest = max(np.abs(for_direct[:, :2] / direct.window.cells).max(), np.abs(for_reflected[:, :4] / reflected.window.cells).max())
+    longest = max(
+        np.abs(for_direct[:, :2] / direct.window.cells).max(),
+        np.abs(for_reflected[:, :4] / reflected.window.cells).max(),
+    )
     for share in np.array([1, 0.3, 0.1]) / max(1, 3 * longest):
         moved, start = _moved(direct, share * for_direct), _moved(reflected, share * for_reflected)
         onward = reflected.window.data(moved.term)
@@ -71,7 +76,9 @@ def settle(observation: Observation, solution: Solution) -> Solution:
         if turn >= (2 if paired else 1):
             solution = _leap(solution)
         reflected = solution.reflected
-        direct = direct_paths.prune(direct_paths.refit(observation, solution.direct, noise, reflected.term), noise)
+        direct = direct_paths.prune(
+            direct_paths.refit(observation, solution.direct, noise, reflected.term), noise
+        )
         stale = reflected.needs_new_window(observation, reflected_paths.line_of_sight(reflected), noise)
         if paired and not stale and direct.is_near(before.direct, 0.1 * noise):
             return replace(solution, direct=direct)

@@ -12,6 +12,7 @@ import numpy as np
 
 from .. import geometry
 from ..bounds import covariance_bound
+from ..checks import Array
 from ..codebooks import Codebook
 from ..geometry import ChannelParameters
 from . import direct as direct_paths
@@ -20,7 +21,7 @@ from .direct import DirectWindow
 from .directions import allowed
 from .estimate import Estimate, position_estimate
 from .observation import Observation
-from .reflected import ReflectedWindow
+from .reflected import ReflectedWindow, search_threshold
 from .solution import Solution, settle
 from .survey import Survey, detection_threshold, take_survey
 from .tones import noise_quantile
@@ -34,9 +35,13 @@ def _find_reflected(
     first = direct_paths.line_of_sight(direct)
     delay_s, speed_m_s = parameters[first]
     # Without the +/- code, the RIS path's mean over the frame passes for an echo. So try without each, too.
-    options = [(direct, delay) for delay in reflected_paths.candidate_delays(scenario, codebook, survey, delay_s)]
+    options = [
+        (direct, delay) for delay in reflected_paths.candidate_delays(scenario, codebook, survey, delay_s)
+    ]
     if not codebook.paired:
-        longest_s = 2 * geometry.distance(scenario.bs_position_m, scenario.ris_position_m) / scenario.light_speed_m_s
+        longest_s = (
+            2 * geometry.distance(scenario.bs_position_m, scenario.ris_position_m) / scenario.light_speed_m_s
+        )
         suspects = [i for i in np.argsort(-direct.fit.energies) if 0 < parameters[i, 0] - delay_s < longest_s]
         for i in suspects[:3]:
             kept = np.abs(parameters[:, 0] - parameters[i, 0]) * scenario.bandwidth_hz > 0.5
@@ -56,13 +61,17 @@ def _find_reflected(
 def _survey(observation: Observation, solution: Solution) -> Survey:
     direct = solution.direct
     delay_s = direct.fit.parameters[direct_paths.line_of_sight(direct), 0]
-    return take_survey(observation.minus(direct.term, solution.reflected.term), delay_s, direct.window.speed_m_s, False)
+    return take_survey(
+        observation.minus(direct.term, solution.reflected.term), delay_s, direct.window.speed_m_s, False
+    )
 
 
 def _complete(observation: Observation, solution: Solution, thorough: bool) -> tuple[Solution, Survey]:
     """Settle, then add the echoes that show once the RIS path is out of the way; survey what is left."""
     solution = settle(observation, solution)
-    direct, survey = direct_paths.resolve_echoes(observation, solution.direct, solution.reflected.term, thorough=thorough)
+    direct, survey = direct_paths.resolve_echoes(
+        observation, solution.direct, solution.reflected.term, thorough=thorough
+    )
     changed = direct is not solution.direct
     solution = replace(solution, direct=direct, noise=survey.noise)
     if changed:
@@ -82,7 +91,9 @@ def _misfit_at_path(reflected: Group[ReflectedWindow], path: int, noise: float) 
     window, fit = reflected.window, reflected.fit
     (probe,) = window.delay_factors(fit.parameters[path, :1]) / np.linalg.norm(window.scale)
     per_symbol = probe.conj() @ fit.residual.reshape(window.shape)
-    return np.vdot(per_symbol, per_symbol).real - noise * len(per_symbol) * noise_quantile(len(per_symbol), 1e-6)
+    return np.vdot(per_symbol, per_symbol).real - noise * len(per_symbol) * noise_quantile(
+        len(per_symbol), 1e-6
+    )
 
 
 def _is_clean(solution: Solution, survey: Survey) -> bool:
@@ -117,7 +128,9 @@ def _quick_pass(
 ) -> tuple[Solution | None, bool]:
     """A solution, unless echoes move or no RIS path stands out; and whether it leaves only noise."""
     if not codebook.paired:  # the RIS path would pass for a crowd of echoes, so look for it before them
-        survey = take_survey(observation.minus(direct.term), direct.window.delay_s, direct.window.speed_m_s, False)
+        survey = take_survey(
+            observation.minus(direct.term), direct.window.delay_s, direct.window.speed_m_s, False
+        )
         for solution in _two_path_solutions(observation, codebook, direct, survey):
             after = _survey(observation, solution)
             solution = replace(solution, noise=after.noise)
@@ -156,41 +169,67 @@ def fit_frame(observation: Observation, codebook: Codebook) -> Solution:
         return settle(observation, solution)
     solution, survey = _complete(observation, solution, thorough=True)
     if survey.has_leftover:
-        reflected = reflected_paths.resolve_echoes(observation, solution.reflected, solution.noise, solution.direct.term)
+        reflected = reflected_paths.resolve_echoes(
+            observation, solution.reflected, solution.noise, solution.direct.term
+        )
         if reflected is not solution.reflected:
             solution, _ = _complete(observation, replace(solution, reflected=reflected), thorough=True)
     return solution
 
 
-def _problems(observation: Observation, codebook: Codebook, solution: Solution, first: int, second: int) -> list[str]:
-    direct, reflected, noise = solution.direct, solution.reflected, solution.noise
-    direct_energy, reflected_energy = direct.fit.energies[first], reflected.fit.energies[second]
-    problems = []
-    if direct_energy < noise * (detection_threshold(observation.samples.size) + 2):
-        problems.append("the direct path is not detected")
-    if reflected_energy < noise * reflected_paths.search_threshold(observation.scenario, codebook):
-        problems.append("the reflected path is not detected")
-    elif _misfit_at_path(reflected, second, noise) > 0.1 * reflected_energy or _misfit(direct, noise) > 0.01 * direct_energy:
-        problems.append("the model does not fit the frame")
-    elif solution.lead < 5 * noise:
-        problems.append("another direction fits about as well")
-    elif not allowed(observation.scenario, codebook, reflected.fit.parameters[None, second, 2:], reflected.window.cells[2:])[0]:
-        problems.append("the direction found lies outside the prior")
-    return problems
+def _missing_path(
+    observation: Observation, codebook: Codebook, solution: Solution, first: int, second: int
+) -> str:
+    if solution.direct.fit.energies[first] < solution.noise * (
+        detection_threshold(observation.samples.size) + 2
+    ):
+        return "the direct path is not detected"
+    if solution.reflected.fit.energies[second] < solution.noise * search_threshold(
+        observation.scenario, codebook
+    ):
+        return "the reflected path is not detected"
+    return ""
+
+
+def _doubt(solution: Solution, first: int, second: int, covariance: Array) -> str:
+    direct, reflected, noise, window = (
+        solution.direct,
+        solution.reflected,
+        solution.noise,
+        solution.reflected.window,
+    )
+    if (
+        _misfit_at_path(reflected, second, noise) > 0.1 * reflected.fit.energies[second]
+        or _misfit(direct, noise) > 0.01 * direct.fit.energies[first]
+    ):
+        return "the model does not fit the frame"
+    if solution.lead < 5 * noise:
+        return "another direction fits about as well"
+    if not allowed(
+        window.scenario, window.codebook, reflected.fit.parameters[None, second, 2:], window.cells[2:]
+    )[0]:
+        return "the direction found lies outside the prior"
+    return "" if np.isfinite(covariance).all() else "the frame does not determine the position"
 
 
 def estimate(observation: Observation, codebook: Codebook) -> Estimate:
     scenario = observation.scenario
     solution = fit_frame(observation, codebook)
-    first, second = direct_paths.line_of_sight(solution.direct), reflected_paths.line_of_sight(solution.reflected)
+    first, second = (
+        direct_paths.line_of_sight(solution.direct),
+        reflected_paths.line_of_sight(solution.reflected),
+    )
     found = np.concatenate([solution.direct.fit.parameters[first], solution.reflected.fit.parameters[second]])
     # Delays were fitted at mid-frame. At its start each path was longer by what the user has since covered.
     wideband = bool(solution.reflected.window.seen_hz.any())
     lag_s_per_m_s = wideband * half_duration(scenario) / scenario.light_speed_m_s
     to_start = np.array([[1, lag_s_per_m_s, 0, 0, 0, 0], [0, 0, 1, lag_s_per_m_s, 0, 0], *np.eye(6)[4:]])
     angles_rad = geometry.angles(geometry.direction_from_cosines(found[4:]))
-    channel = ChannelParameters(*(to_start[:2] @ found).tolist(), *angles_rad, float(found[1]), float(found[3]))
-    result = position_estimate(scenario, channel, observation.delay_period_s)
+    channel = ChannelParameters(
+        *(to_start[:2] @ found).tolist(), *angles_rad, float(found[1]), float(found[3])
+    )
+    missing = _missing_path(observation, codebook, solution, first, second)
+    result = position_estimate(scenario, channel, observation.delay_period_s, missing)
 
     covariance = np.full((4, 4), np.inf)
     sensitivity = None if result.problems else geometry.position_sensitivity(scenario, result.position_m)
@@ -199,9 +238,7 @@ def estimate(observation: Observation, codebook: Codebook) -> Estimate:
         information = solution.information
         columns = [*(4 * first + np.arange(2)), *(4 * len(solution.direct) + 6 * second + np.arange(4))]
         covariance = covariance_bound(information, sensitivity @ to_start @ np.eye(len(information))[columns])
-    problems = (*_problems(observation, codebook, solution, first, second), *result.problems)
-    if not problems and not np.isfinite(covariance).all():
-        problems = ("the frame does not determine the position",)
+    problems = result.problems or tuple(filter(None, [_doubt(solution, first, second, covariance)]))
     return replace(
         result,
         reliable=not problems,

@@ -57,7 +57,10 @@ class Window(ABC):
         self.seen_hz = self.offsets_hz * observation.wideband  # where the RIS and the Doppler are evaluated
         self.time_probes: Array | None = None
         if speed_reach_m_s is None:
-            self.times_s, self.time_scale = centred(scenario.n_symbols) * scenario.symbol_duration_s, np.ones(1)
+            self.times_s, self.time_scale = (
+                centred(scenario.n_symbols) * scenario.symbol_duration_s,
+                np.ones(1),
+            )
             self._samples = observation.along_subcarriers(self.probes)
             return
         rad_per_symbol = float(doppler_rate(scenario)) * scenario.symbol_duration_s
@@ -136,7 +139,9 @@ class Group(Generic[W]):
 
     def is_near(self, other: "Group[W]", energy: float) -> bool:
         """Whether the two fits differ by less than that energy."""
-        return self.window is other.window and np.linalg.norm(self.fit.signal - other.fit.signal) ** 2 < energy
+        return (
+            self.window is other.window and np.linalg.norm(self.fit.signal - other.fit.signal) ** 2 < energy
+        )
 
     def first_arrival(self, min_share: float, among: Array | None = None) -> int:
         """The earliest path that has at least that share of the strongest one's energy.
@@ -157,5 +162,13 @@ class Group(Generic[W]):
         delay_s, speed_m_s = self.fit.parameters[path, :2]
         bias_cells = observation.ici_bias_cells(delay_s, speed_m_s - self.window.speed_m_s)
         at_edge = abs(delay_s - self.window.delay_s) > 0.999 * self.window.reach_s
-        drift_s = abs(speed_m_s - self.window.speed_m_s) * half_duration(self.window.scenario) / self.window.scenario.light_speed_m_s
-        return bool(at_edge or drift_s > self.window.reach_s / 4 or bias_cells**2 * self.fit.energies[path] > 1e-4 * noise)
+        drift_s = (
+            abs(speed_m_s - self.window.speed_m_s)
+            * half_duration(self.window.scenario)
+            / self.window.scenario.light_speed_m_s
+        )
+        return bool(
+            at_edge
+            or drift_s > self.window.reach_s / 4
+            or bias_cells**2 * self.fit.energies[path] > 1e-4 * noise
+        )

@@ -5,6 +5,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import closing
+from dataclasses import asdict
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ import xarray as xr
 from tqdm.auto import tqdm
 
 from .. import checks
+from ..scenario import Scenario
 from .setting import Setting
 from .statistics import with_summaries
 from .store import FORMAT_VERSION, RESULTS_VERSION, Record, Store
@@ -31,7 +33,9 @@ def _changes_by_label(axes: Axes) -> dict[str, Mapping[Any, Mapping[str, Any]]]:
     result = {}
     for name, axis in axes.items():
         if isinstance(axis, str) or not isinstance(axis, Iterable):
-            raise ValueError(f"axis {name!r} must be a list of values or a dict of labelled changes, not {axis!r}")
+            raise ValueError(
+                f"axis {name!r} must be a list of values or a dict of labelled changes, not {axis!r}"
+            )
         if not isinstance(axis, Mapping):
             values = list(axis)
             axis = {(v if np.isscalar(v) else str(v)): {name: v} for v in values}
@@ -43,7 +47,9 @@ def _changes_by_label(axes: Axes) -> dict[str, Mapping[Any, Mapping[str, Any]]]:
     return result
 
 
-def _plan(records: dict[Setting, Record], budgets: dict[Setting, int], n_codebooks: int, seed: int) -> list[Task]:
+def _plan(
+    records: dict[Setting, Record], budgets: dict[Setting, int], n_codebooks: int, seed: int
+) -> list[Task]:
     """Tasks for what is missing. Neighbouring settings go together, to share noise and codebooks."""
     groups: list[list[Setting]] = [[]]
     held_bytes = 0
@@ -72,11 +78,18 @@ def _plan(records: dict[Setting, Record], budgets: dict[Setting, int], n_codeboo
     return tasks
 
 
+def _plain(value: Any) -> Any:
+    """What JSON should make of an array or a scenario."""
+    return asdict(value) if isinstance(value, Scenario) else value.tolist()
+
+
 def _work(jobs: Iterable[Job]) -> int:
     return sum(len(job.draws) + job.with_bounds for job in jobs)
 
 
-def _collect(finished: Iterable[list[Outcome]], records: dict[Setting, Record], store: Store | None, bar: tqdm) -> None:
+def _collect(
+    finished: Iterable[list[Outcome]], records: dict[Setting, Record], store: Store | None, bar: tqdm
+) -> None:
     unsaved: dict[Setting, list[Outcome]] = defaultdict(list)
 
     def save() -> None:
@@ -127,6 +140,7 @@ def sweep(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = True,
+    stored_only: bool = False,
 ) -> xr.Dataset:
     """Run `n_codebooks` realizations of `n_noise` trials each, at every combination of the axes.
 
@@ -140,7 +154,8 @@ def sweep(
     attributes say what made it. The numbers do not depend on `workers`, `scheduler` or interruptions.
 
     Work is kept in the folder `store` and reused, unless `recompute` is true. It runs on `workers` local
-    processes (default: all cores), or on the Dask scheduler at the address `scheduler`.
+    processes (default: all cores), or on the Dask scheduler at the address `scheduler`. With
+    `stored_only`, work that the store lacks is an error instead of being done.
     """
     n_codebooks, seed = checks.count("n_codebooks", n_codebooks), checks.count("seed", seed, 0)
     workers = None if workers is None else checks.count("workers", workers)
@@ -150,7 +165,8 @@ def sweep(
         for changes in product(*(axis.values() for axis in labels.values()))
     ]
     budgets = {
-        s: checks.count("n_noise", n_noise(s) if callable(n_noise) else n_noise, 0) if s.method else 0 for s in settings
+        s: checks.count("n_noise", n_noise(s) if callable(n_noise) else n_noise, 0) if s.method else 0
+        for s in settings
     }
     shelf = None if store is None else Store(store)
     records = {s: shelf.load(s, seed) if shelf and not recompute else Record(s, seed) for s in budgets}
@@ -161,7 +177,9 @@ def sweep(
     jobs = [job for task in tasks for job in task.jobs]
     n_trials = n_codebooks * sum(budgets.values())
     n_reused = n_trials - sum(len(job.draws) for job in jobs)
-    if shelf and n_trials:
+    if stored_only and tasks:
+        raise ValueError(f"the store {store} is incomplete: it has {n_reused:,} of {n_trials:,} trials")
+    if shelf and n_trials and not stored_only:
         print(f"{n_reused:,} of {n_trials:,} trials reused from the store", flush=True)
     with (
         tqdm(total=_work(jobs), unit="trial", smoothing=0.02, disable=not (progress and tasks)) as bar,
@@ -175,7 +193,7 @@ def sweep(
         results_version=RESULTS_VERSION,
         seed=str(seed),
         base=base.to_json(),
-        axes=json.dumps({n: list(axis.values()) for n, axis in labels.items()}, default=lambda v: repr(v)),
+        axes=json.dumps({n: list(axis.values()) for n, axis in labels.items()}, default=_plain),
         versions=" ".join(sorted({record.versions for record in records.values()})),
         n_reused=n_reused,
         cpu_seconds=sum(record.cpu_seconds for record in records.values()),

@@ -10,6 +10,7 @@ import xarray as xr
 
 from .. import checks
 from ..channel import direct_snr_db
+from ..checks import Array
 from ..scenario import TABLE_I, Scenario, User
 from .driver import Axes, sweep
 from .setting import CODEBOOKS, Setting
@@ -28,9 +29,13 @@ class Experiment(NamedTuple):
     n_noise: int | Callable[[Setting], int]
 
 
-def on_path(r_m: float) -> tuple[float, float, float]:
-    """The user's position in Figure 4."""
-    return -r_m / 2**0.5, r_m / 2**0.5, -10.0
+def on_path(r_m: float, scenario: Scenario = TABLE_I) -> Array:
+    """The user's position in Figure 4. Like all positions here it is fixed in RIS axes, to suit any scenario."""
+    return scenario.to_global((-r_m / 2**0.5, r_m / 2**0.5, -10.0))
+
+
+def _setting(scenario: Scenario) -> Setting:
+    return Setting(scenario, scenario.to_global((-10, 10, -10)))
 
 
 def _pick(preset: str, smoke: T, quick: T, paper: T) -> T:
@@ -50,7 +55,10 @@ def _distance_axes(scenario: Scenario, stride: int) -> Axes:
             "4c": {"n_subcarriers": scenario.n_subcarriers // 2},
         },
         "codebook": CODEBOOKS,
-        "r_m": {round(r, 4): {"position_m": on_path(r)} for r in np.geomspace(2, 100, 10)[::stride].tolist()},
+        "r_m": {
+            round(r, 4): {"position_m": on_path(r, scenario)}
+            for r in np.geomspace(2, 100, 10)[::stride].tolist()
+        },
         "channel": ("wideband", "narrowband"),
     }
 
@@ -58,23 +66,25 @@ def _distance_axes(scenario: Scenario, stride: int) -> Axes:
 def distance_bounds(scenario: Scenario, preset: str) -> Experiment:
     """Figure 4's bounds alone, which are cheap enough for the published number of codebooks."""
     axes = _distance_axes(scenario, _pick(preset, 9, 1, 1))
-    return Experiment(Setting(scenario, method=None), axes, _pick(preset, 2, 20, 20), 0)
+    return Experiment(_setting(scenario).replace(method=None), axes, _pick(preset, 2, 20, 20), 0)
 
 
 def distance(scenario: Scenario, preset: str) -> Experiment:
     """Figure 4."""
     axes = {**_distance_axes(scenario, _pick(preset, 9, 1, 1)), "method": _METHODS}
     n_codebooks, n_noise = _pick(preset, (2, 1), (4, 4), (20, 20))
-    return Experiment(Setting(scenario), axes, n_codebooks, _skip_needless(n_noise))
+    return Experiment(_setting(scenario), axes, n_codebooks, _skip_needless(n_noise))
 
 
 def snr(scenario: Scenario, preset: str) -> Experiment:
     """Figure 5: the transmit power varies."""
-    nominal_db = direct_snr_db(scenario, User(on_path(5)))
+    nominal_db = direct_snr_db(scenario, User(on_path(5, scenario)))
     steps_db = range(30, -45, -2 * _pick(preset, 11, 3, 1))[::-1]
-    powers = {round(nominal_db + step, 4): {"tx_power_dbm": scenario.tx_power_dbm + step} for step in steps_db}
+    powers = {
+        round(nominal_db + step, 4): {"tx_power_dbm": scenario.tx_power_dbm + step} for step in steps_db
+    }
     axes = {"codebook": CODEBOOKS, "snr_db": powers, "method": _METHODS}
-    return Experiment(Setting(scenario, on_path(5)), axes, *_pick(preset, (2, 1), (6, 4), (20, 20)))
+    return Experiment(Setting(scenario, on_path(5, scenario)), axes, *_pick(preset, (2, 1), (6, 4), (20, 20)))
 
 
 def bandwidth(scenario: Scenario, preset: str) -> Experiment:
@@ -82,7 +92,7 @@ def bandwidth(scenario: Scenario, preset: str) -> Experiment:
     counts = [scenario.n_subcarriers * k // 30 for k in range(5, 41, _pick(preset, 17, 5, 1))]
     bands = {round(n * scenario.subcarrier_spacing_hz / 1e6, 4): {"n_subcarriers": n} for n in counts}
     axes = {"codebook": CODEBOOKS, "bandwidth_mhz": bands, "method": _METHODS}
-    return Experiment(Setting(scenario, on_path(5)), axes, *_pick(preset, (2, 1), (8, 5), (20, 20)))
+    return Experiment(Setting(scenario, on_path(5, scenario)), axes, *_pick(preset, (2, 1), (8, 5), (20, 20)))
 
 
 def mobility(scenario: Scenario, preset: str) -> Experiment:
@@ -98,7 +108,7 @@ def mobility(scenario: Scenario, preset: str) -> Experiment:
         },
     }
     return Experiment(
-        Setting(scenario),
+        _setting(scenario),
         axes,
         n_codebooks,
         lambda setting: n_own if (setting.method, setting.channel) == ("paper", "wideband") else n_added,
@@ -107,9 +117,11 @@ def mobility(scenario: Scenario, preset: str) -> Experiment:
 
 def uncertainty(scenario: Scenario, preset: str) -> Experiment:
     """Figure 8."""
-    cases: dict[str, dict[str, float]] = {f"{radius:g} m": {"prior_radius_m": radius} for radius in (0.1, 0.5, 1, 3)}
+    cases: dict[str, dict[str, float]] = {
+        f"{radius:g} m": {"prior_radius_m": radius} for radius in (0.1, 0.5, 1, 3)
+    }
     axes = {"case": cases | {"scatterers": {"n_scatterers": 10}}, "method": _METHODS}
-    return Experiment(Setting(scenario), axes, *_pick(preset, (2, 2), (12, 8), (100, 100)))
+    return Experiment(_setting(scenario), axes, *_pick(preset, (2, 2), (12, 8), (100, 100)))
 
 
 def hard_cases(scenario: Scenario, preset: str) -> Experiment:
@@ -120,11 +132,13 @@ def hard_cases(scenario: Scenario, preset: str) -> Experiment:
         "1-bit": {"phase_bits": 1},
         "unpaired": {"paired": False},
     }
-    base = Setting(scenario, on_path(5), velocity_m_s=(-30, 30, 0))
+    base = Setting(scenario, on_path(5, scenario), velocity_m_s=(-30, 30, 0))
     return Experiment(base, {"case": cases, "codebook": CODEBOOKS}, *_pick(preset, (2, 1), (3, 10), (20, 20)))
 
 
-EXPERIMENTS = {f.__name__: f for f in (distance_bounds, distance, snr, bandwidth, mobility, uncertainty, hard_cases)}
+EXPERIMENTS = {
+    f.__name__: f for f in (distance_bounds, distance, snr, bandwidth, mobility, uncertainty, hard_cases)
+}
 
 
 @dataclass(frozen=True)
@@ -143,15 +157,12 @@ class Runner:
     def __post_init__(self) -> None:
         checks.choice("preset", self.preset, PRESETS)
 
-    @property
-    def supports_claims(self) -> bool:
-        """Whether the book's claims should hold: they are about Table I, and need more than a smoke test."""
-        return self.preset != "smoke" and self.scenario == TABLE_I
-
     def __call__(self, name: str) -> xr.Dataset:
         checks.choice("experiment", name, EXPERIMENTS)
         return self.sweep(*EXPERIMENTS[name](self.scenario, self.preset))
 
-    def sweep(self, base: Setting, axes: Axes, n_codebooks: int, n_noise: int | Callable[[Setting], int]) -> xr.Dataset:
+    def sweep(
+        self, base: Setting, axes: Axes, n_codebooks: int, n_noise: int | Callable[[Setting], int]
+    ) -> xr.Dataset:
         options = {name: value for name, value in vars(self).items() if name not in ("preset", "scenario")}
         return sweep(base, axes, n_codebooks, n_noise, **options).assign_attrs(preset=self.preset)

@@ -94,7 +94,9 @@ class Setting:
 
     def draw_user(self, seed: int, realization: int) -> User:
         bias_s = stream(seed, "clock", realization).random() / self.scenario.subcarrier_spacing_hz
-        return User(self.position_m, self.velocity_m_s, bias_s if self.clock_bias_s is None else self.clock_bias_s)
+        return User(
+            self.position_m, self.velocity_m_s, bias_s if self.clock_bias_s is None else self.clock_bias_s
+        )
 
     @property
     def codebook_identity(self) -> tuple[Any, ...]:

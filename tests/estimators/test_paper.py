@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+import reference
+from cases import SMALL, WALKER, make_codebook
+
+import ris_siso as rs
+from ris_siso.estimators import directions, paper, tones
+from ris_siso.experiments import Setting, sweep
+
+
+@pytest.mark.parametrize("kind", ["random", "directional"])
+@pytest.mark.parametrize("channel", ["narrowband", "wideband"])
+def test_tuned_path_agrees_with_the_plain_one(kind, channel, rng):
+    scenario = SMALL.replace(n_subcarriers=600, subcarrier_spacing_hz=480e3, n_symbols=256, tx_power_dbm=20)
+    codebook = make_codebook(kind, scenario, WALKER, rng)
+    frame = rs.simulate(scenario, codebook, WALKER, rng, channel)
+    tuned_m = rs.locate(frame, scenario, codebook, "paper").position_m
+    gap_m = np.linalg.norm(tuned_m - reference.locate(frame, scenario, codebook.profiles))
+    assert gap_m < 0.05 * rs.error_bounds(scenario, codebook, WALKER).position_m
+
+
+@pytest.mark.parametrize("amplitude", [0.01, 0.03, 0.1, 1])
+def test_sampling_rows_moves_no_threshold(amplitude, rng):
+    for _ in range(10):
+        rows = rng.standard_normal((128, 200)) + amplitude * np.exp(2j * np.pi * 70 / 256 * np.arange(200))
+        full = 2 * np.pi * np.fft.fftfreq(256)[tones.power_spectrum(rows + 0j, 256).argmax()]
+        assert abs(tones.strongest_tone(rows + 0j, 256)) == pytest.approx(abs(full))
+
+
+@pytest.mark.parametrize("snr", [0.3, 1, 10])
+def test_direction_search_finds_what_the_papers_full_grid_does(snr, rng):
+    scenario = SMALL.replace(n_symbols=256)
+    codebook = rs.random_codebook(scenario, rng)
+    grids = [np.arange(-1, 1, 0.5 / n) for n in scenario.ris_shape]
+    cosines = directions._grid(*grids)
+    filters = directions._as_filters(directions._grid_responses(scenario, codebook, *grids))
+    for _ in range(8):
+        path = filters[rng.choice(np.flatnonzero(np.linalg.norm(cosines, axis=1) < 0.9))].conj()
+        per_beam = np.sqrt(128 * snr) * path * np.exp(1j * rng.uniform(-3, 3) * np.arange(128))
+        per_beam += (rng.standard_normal(128) + 1j * rng.standard_normal(128)) / np.sqrt(2)
+        best = cosines[directions.correlations(filters, per_beam).max(axis=1).argmax()]
+        _, found = paper.coarse_velocity_angle(per_beam, scenario, codebook)
+        assert (np.abs(found - best) < 0.51 * directions.beamwidths(scenario)).all()
+
+
+def test_match_with_any_code():
+    frame = np.arange(8.0).reshape(2, 4)
+    np.testing.assert_array_equal(paper.match(frame, (1, -1)), -np.ones((2, 2)))
+    np.testing.assert_array_equal(paper.match(frame, (2, 1j)), [[1j, 4 + 3j], [8 + 5j, 12 + 7j]])
+
+
+def test_attains_the_bound_on_the_narrowband_channel():
+    base = Setting(SMALL, WALKER.position_m, WALKER.velocity_m_s, channel="narrowband", method="paper")
+    results = sweep(base, {"codebook": ["random", "directional"]}, 6, 40, workers=1, progress=False)
+    np.testing.assert_allclose(results.rmse_m / results.peb_m, 1, atol=0.15)
+
+
+def test_refuses_unpaired_profiles(rng):
+    codebook = rs.random_codebook(SMALL, rng, paired=False)
+    with pytest.raises(ValueError, match=r"\+/- pairs.*wideband"):
+        rs.locate(rs.simulate(SMALL, codebook, WALKER, rng), SMALL, codebook, "paper")

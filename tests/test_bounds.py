@@ -1,0 +1,107 @@
+import numpy as np
+import pytest
+import reference
+from cases import FAST_USER, SMALL, TILTED, WALKER, make_codebook
+
+import ris_siso as rs
+from ris_siso import bounds, geometry
+from ris_siso.channel import CHANNELS
+
+
+def central_differences(function, at, steps):
+    return np.array(
+        [(function(at + step) - function(at - step)) / (2 * step.sum()) for step in np.diag(steps)]
+    )
+
+
+@pytest.mark.parametrize("channel", CHANNELS)
+def test_derivatives_and_fim_equal_differences_of_the_printed_model(channel, rng):
+    codebook = rs.random_codebook(TILTED, rng)
+    at = reference.unknowns(TILTED, FAST_USER)
+    steps = [1e-13, 1e-13, 1e-4, 1e-4, 1e-2, 1e-2, 1, 1, 1, 1]
+    numeric = central_differences(lambda z: reference.frame(TILTED, codebook.profiles, z, channel), at, steps)
+    left, right = bounds.frame_derivatives(TILTED, codebook, at, channel)
+    for analytic, expected in zip(left.T @ right[:10], numeric, strict=True):
+        assert np.linalg.norm(analytic - expected) <= 1e-6 * np.linalg.norm(expected)
+    flat = numeric.reshape(10, -1)
+    information = 2 * (flat @ flat.conj().T).real
+    scale = np.sqrt(np.outer(np.diag(information), np.diag(information)))
+    assert (
+        np.abs(rs.fisher_information(TILTED, codebook, FAST_USER, channel) - information) <= 1e-6 * scale
+    ).all()
+
+
+def test_jacobian_equals_differences_and_gives_the_same_peb(rng):
+    def parameters(state):
+        return reference.unknowns(TILTED, rs.User(state[:3], clock_bias_s=state[3]))[:4]
+
+    numeric = central_differences(
+        parameters, np.array([*FAST_USER.position_m, 0]), [1e-5, 1e-5, 1e-5, 1e-12]
+    ).T
+    jacobian, codebook = bounds.jacobian(TILTED, FAST_USER), rs.random_codebook(TILTED, rng)
+    np.testing.assert_allclose(jacobian[:4, :4], numeric, rtol=1e-6)
+    covariance = np.linalg.inv(jacobian.T @ rs.fisher_information(TILTED, codebook, FAST_USER) @ jacobian)
+    result = rs.error_bounds(TILTED, codebook, FAST_USER)
+    assert result.position_m == pytest.approx(np.sqrt(covariance[:3, :3].trace()), rel=1e-4)
+    assert result.clock_bias_s / np.sqrt(covariance[3, 3]) == pytest.approx(1, rel=1e-4)
+
+    def velocity(state):
+        return geometry.horizontal_velocity(TILTED, state[:3], state[4:6])
+
+    level = rs.User(FAST_USER.position_m, (2500, -3000, 0))
+    state = np.array([*level.position_m, 0, *rs.channel_parameters(TILTED, level)[4:], 0, 0, 0, 0])
+    slopes = central_differences(velocity, state, np.full(10, 1e-5)).T
+    covariance = np.linalg.inv(jacobian.T @ rs.fisher_information(TILTED, codebook, level) @ jacobian)
+    expected = np.sqrt(np.trace(slopes @ covariance @ slopes.T))
+    assert rs.error_bounds(TILTED, codebook, level).velocity_m_s == pytest.approx(expected, rel=1e-4)
+
+
+def test_static_delay_bound_is_the_textbook_one(rng):
+    result = rs.error_bounds(SMALL, rs.random_codebook(SMALL, rng), WALKER, "static")
+    n, snr = SMALL.n_subcarriers, reference.unknowns(SMALL, WALKER)[6] ** 2
+    variance = 6 / (snr * SMALL.n_symbols * n * (n**2 - 1) * (2 * np.pi * SMALL.subcarrier_spacing_hz) ** 2)
+    assert result.channel["direct_delay_s"] ** 2 / variance == pytest.approx(1)
+    assert np.isfinite(result.position_m)
+    assert result.velocity_m_s == np.inf
+
+
+@pytest.mark.parametrize("channel", CHANNELS)
+@pytest.mark.parametrize("case", ["one row", "one subcarrier", "beyond the BS"])
+def test_unidentifiable_settings_give_infinity(case, channel, rng):
+    scenario = SMALL.replace(
+        **{"one row": {"ris_shape": (16, 1)}, "one subcarrier": {"n_subcarriers": 1}}.get(case, {})
+    )
+    user = rs.User((9, 9, 0)) if case == "beyond the BS" else WALKER
+    assert rs.error_bounds(scenario, rs.random_codebook(scenario, rng), user, channel).position_m == np.inf
+
+
+def test_one_repeated_beam_hides_the_direction_but_not_the_direct_delay(rng):
+    repeated = rs.Codebook(np.tile(rs.random_codebook(SMALL, rng).profiles[:2], (32, 1, 1)))
+    result = rs.error_bounds(SMALL, repeated, WALKER, "narrowband")
+    assert result.position_m == result.channel["azimuth_rad"] == np.inf
+    assert result.channel["direct_delay_s"] < 1e-11
+
+
+def test_a_distant_user_has_a_large_finite_bound(rng):
+    assert (
+        1e3
+        < rs.error_bounds(SMALL, rs.random_codebook(SMALL, rng), rs.User((-2e3, 2e3, -10))).position_m
+        < np.inf
+    )
+
+
+@pytest.mark.parametrize("kind", ["random", "directional"])
+def test_misspecified_bias_is_the_noise_free_error_of_the_papers_estimator(kind, rng):
+    user = rs.User((-3.5, 3.5, -10), (-30, 30, 0), 2e-6)
+    codebook = make_codebook(kind, rs.TABLE_I, user, rng)
+    frame = rs.simulate(rs.TABLE_I, codebook, user, np.random.default_rng(1), noise=False)
+    error_m = rs.locate(frame, rs.TABLE_I, codebook, "paper").position_m - user.position_m
+    result = rs.misspecified_bounds(rs.TABLE_I, codebook, user, np.random.default_rng(1))
+    assert np.linalg.norm(result.bias_m - error_m) < 0.1 * np.linalg.norm(error_m)
+
+
+def test_misspecified_bound_becomes_the_crb_without_mismatch(rng):
+    scenario, user = SMALL.replace(subcarrier_spacing_hz=3e3), rs.User(WALKER.position_m)
+    codebook = rs.directional_codebook(scenario, rs.Prior(user.position_m, 1), rng)
+    peb_m = rs.error_bounds(scenario, codebook, user).position_m
+    assert rs.misspecified_bounds(scenario, codebook, user).scatter_m == pytest.approx(peb_m, rel=1e-3)
