@@ -1,0 +1,23 @@
+title: RIS-enabled SISO localization
+author: the ris-siso contributors
+copyright: "2026"
+only_build_toc_files: true
+exclude_patterns: [_build, .venv, "**.ipynb_checkpoints", results, tests, README.md]
+execute:
+  execute_notebooks: "off" # papermill has run them
+bibtex_bibfiles: [book/references.bib]
+parse:
+  myst_enable_extensions: [colon_fence, dollarmath, deflist]
+launch_buttons:
+  binderhub_url: ""
+sphinx:
+  extra_extensions: [sphinx.ext.autodoc, sphinx-mathjax-offline]
+  config:
+    html_static_path: [book/_static]
+    html_css_files: [book.css]
+    nb_render_markdown_format: myst
+    nb_merge_streams: true
+    autodoc_member_order: bysource
+    autodoc_typehints: none
+    default_role: literal
+    bibtex_reference_style: author_year

@@ -1,0 +1,37 @@
+format: jb-book
+root: notebooks/start
+parts:
+  - caption: The method
+    chapters:
+      - file: notebooks/geometry
+      - file: notebooks/channel
+      - file: notebooks/codebooks
+      - file: notebooks/estimator
+      - file: notebooks/bounds
+  - caption: The paper's results
+    chapters:
+      - file: notebooks/distance
+      - file: notebooks/snr
+      - file: notebooks/bandwidth
+      - file: notebooks/mobility
+      - file: notebooks/uncertainty
+      - file: notebooks/scorecard
+      - file: notebooks/differences
+  - caption: Beyond the paper
+    chapters:
+      - file: notebooks/wideband
+      - file: notebooks/floors
+      - file: notebooks/invariance
+      - file: notebooks/multipath
+  - caption: How to
+    chapters:
+      - file: book/rerun
+      - file: book/matlab
+      - file: book/contributing
+  - caption: Reference
+    chapters:
+      - file: book/notation
+      - file: book/files
+      - file: book/api
+      - file: book/performance
+      - file: book/bibliography

@@ -44,7 +44,7 @@ def paths_from_rays(scenario: Scenario, user: User, rays: Multipath) -> list[Pat
     """The BS-user rays, then each pair of rays that meet in front of the RIS.
 
     An element multiplies the two links' gains by pi (cos cos)^q, which for free-space links gives the
-    paper's |g_r| (after Ellingson).
+    paper's |g_r|.
     """
     amplitude, rotation = np.sqrt(scenario.transmit_snr), np.transpose(scenario.ris_rotation)
     direct, incoming, outgoing = rays

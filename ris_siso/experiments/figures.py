@@ -56,7 +56,7 @@ def _distance_axes(scenario: Scenario, stride: int) -> Axes:
         },
         "codebook": CODEBOOKS,
         "r_m": {
-            round(r, 4): {"position_m": on_path(r, scenario)}
+            round(r, 12): {"position_m": on_path(r, scenario)}
             for r in np.geomspace(2, 100, 10)[::stride].tolist()
         },
         "channel": ("wideband", "narrowband"),
@@ -81,7 +81,7 @@ def snr(scenario: Scenario, preset: str) -> Experiment:
     nominal_db = direct_snr_db(scenario, User(on_path(5, scenario)))
     steps_db = range(30, -45, -2 * _pick(preset, 11, 3, 1))[::-1]
     powers = {
-        round(nominal_db + step, 4): {"tx_power_dbm": scenario.tx_power_dbm + step} for step in steps_db
+        round(nominal_db + step, 12): {"tx_power_dbm": scenario.tx_power_dbm + step} for step in steps_db
     }
     axes = {"codebook": CODEBOOKS, "snr_db": powers, "method": _METHODS}
     return Experiment(Setting(scenario, on_path(5, scenario)), axes, *_pick(preset, (2, 1), (6, 4), (20, 20)))
@@ -153,6 +153,7 @@ class Runner:
     workers: int | None = None
     scheduler: str | None = None
     progress: bool = True
+    stored_only: bool = False
 
     def __post_init__(self) -> None:
         checks.choice("preset", self.preset, PRESETS)

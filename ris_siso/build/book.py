@@ -1,0 +1,150 @@
+"""The whole book: editable copies of the sources, their execution, and the web pages.
+
+In the output folder, `notebooks/`, `book/` and the two .yml files are the reader's to edit. `executed/` and
+`html/` are made anew by each build. `store/` keeps finished trials.
+"""
+
+import hashlib
+import json
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import nbformat
+
+from .. import sources
+from ..atomic import replacing
+from ..files import read_scenario
+from ..files.text import blaming
+from .notebooks import BuildError, defaults, execute
+
+_EDITABLE = ("_config.yml", "_toc.yml", "book/**/*", "notebooks/*.ipynb")
+_MANIFEST = ".ris-siso-book.json"
+_WIDGET = "application/vnd.jupyter.widget-view+json"
+
+
+def _editable_files(root: Path) -> list[Path]:
+    found = (
+        path.relative_to(root)
+        for pattern in _EDITABLE
+        for path in sorted(root.glob(pattern))
+        if path.is_file()
+    )
+    return [path for path in found if not any(part.startswith(".") for part in path.parts)]
+
+
+def _digest(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+def _copy(source: Path, target: Path) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(target) as temporary:
+        shutil.copyfile(source, temporary)
+
+
+def copy_sources(root: Path, out: Path) -> list[Path]:
+    """Bring the copies in `out` up to date, except those the reader has changed, which are returned."""
+    manifest = out / _MANIFEST
+    if not manifest.exists():
+        for name in ("html", "executed"):
+            if (out / name).exists():
+                raise ValueError(
+                    f"{out / name} was not made by ris-siso and would be replaced; choose another --out"
+                )
+    with blaming(manifest):
+        copied = json.loads(manifest.read_text()) if manifest.exists() else {}
+    current = {path.as_posix(): _digest(root / path) for path in _editable_files(root)}
+    edited = []
+    for name in sorted({*current, *copied}):
+        target = out / name
+        if not target.resolve().is_relative_to(out.resolve()):
+            continue
+        if target.exists() and _digest(target) not in (copied.get(name), current.get(name)):
+            edited.append(Path(name))
+        elif name in current:
+            _copy(root / name, target)
+            copied[name] = current[name]
+        else:  # no longer part of the book
+            target.unlink(missing_ok=True)
+            del copied[name]
+    with replacing(manifest) as temporary:
+        temporary.write_text(json.dumps(copied, indent=1))
+    return edited
+
+
+def _prepare_for_the_web(path: Path) -> None:
+    """A page has no kernel, so each widget gives way to its slider. Injected paths stay off the page."""
+    notebook = nbformat.read(path, 4)
+    notebook.metadata.pop("widgets", None)
+    notebook.metadata.pop("papermill", None)
+    notebook.cells = [
+        cell for cell in notebook.cells if "injected-parameters" not in cell.metadata.get("tags", ())
+    ]
+    for cell in notebook.cells:
+        if cell.cell_type == "code":
+            cell.outputs = [
+                o for o in cell.outputs if _WIDGET not in o.get("data", {}) or "text/html" in o.data
+            ]
+            for output in cell.outputs:
+                output.get("data", {}).pop(_WIDGET, None)
+    nbformat.write(notebook, path)
+
+
+def _render(executed: Path, html: Path) -> None:
+    command = [sys.executable, "-c", "from jupyter_book.cli.main import main; main()", "build", str(executed)]
+    options = ["--warningiserror", "--keep-going", "--quiet"]
+    done = subprocess.run(command + options, capture_output=True, text=True, errors="replace", check=False)
+    if done.returncode:
+        raise BuildError(
+            "Jupyter Book failed:\n" + done.stderr.partition("Traceback")[0][-4000:] + done.stderr[-500:]
+        )
+    built = executed / "_build" / "html"
+    if (executed / "notebooks" / "figures").is_dir():
+        shutil.copytree(executed / "notebooks" / "figures", built / "notebooks" / "figures")
+    shutil.rmtree(html, ignore_errors=True)
+    built.rename(html)
+    shutil.rmtree(built.parent)
+
+
+def build_book(
+    out: Path, preset: str = "quick", scenario_file: Path | None = None, **sweep_options: Any
+) -> Path:
+    """Build into `out` and return the page to open. `sweep_options` go to the notebooks that take them."""
+    out, executed = out.expanduser().resolve(), out.expanduser().resolve() / "executed"
+    if scenario_file is not None:
+        read_scenario(scenario_file)  # so that a mistake in it shows now
+    out.mkdir(parents=True, exist_ok=True)
+    for path in copy_sources(sources.ROOT, out):
+        print(f"Using your edited {out / path}")
+    store = out / "store" / preset
+    if preset == "paper":
+        for path in (sources.RESULTS / "trials").glob("*.nc"):
+            if not (store / path.name).exists():
+                _copy(path, store / path.name)
+    wanted = {"preset": preset, "store": str(store), "progress": False}
+    wanted |= {name: value for name, value in sweep_options.items() if value}
+    if scenario_file is not None:
+        wanted["scenario_file"] = str(scenario_file.expanduser().resolve())
+
+    shutil.rmtree(executed, ignore_errors=True)
+    files = _editable_files(out)
+    notebooks = [path for path in files if path.suffix == ".ipynb"]
+    for path in set(files) - set(notebooks):
+        _copy(out / path, executed / path)
+    for number, path in enumerate(notebooks, 1):
+        print(
+            f"[{number:2}/{len(notebooks)}] {path.stem:<22}",
+            end="\n" if sys.stderr.isatty() else "",
+            flush=True,
+        )
+        start_s, known = time.monotonic(), defaults(out / path)
+        execute(out / path, executed / path, {name: value for name, value in wanted.items() if name in known})
+        _prepare_for_the_web(executed / path)
+        print(f"{time.monotonic() - start_s:5.0f} s", flush=True)
+    print("Building the pages", flush=True)
+    _render(executed, out / "html")
+    return out / "html" / "index.html"
