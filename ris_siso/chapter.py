@@ -7,6 +7,7 @@ from typing import Any, SupportsFloat
 import numpy as np
 import pandas as pd
 from IPython.display import HTML, Markdown, display
+from threadpoolctl import threadpool_limits
 
 from . import checks
 from .experiments.archive import published_curves
@@ -63,6 +64,7 @@ class Chapter:
         store: str | Path | None = None,
         **sweep_options: Any,
     ) -> None:
+        threadpool_limits(1)  # the matrices are small, and BLAS threads would only get in each other's way
         self.scenario = TABLE_I if scenario_file is None else read_scenario(scenario_file)
         self.seed, self.preset = checks.count("seed", seed, 0), preset
         self.rng = np.random.default_rng(self.seed)
@@ -90,6 +92,11 @@ class Chapter:
         counts = sorted({int(n) // n_codebooks for n in results.n_trials.values.ravel()} - {0})
         text = f"Preset {self.preset}: {n_codebooks} codebooks × {' or '.join(map(str, counts))} noise draws; 95 % bands."
         return text + " So few trials only check the plumbing." * (self.preset == "smoke")
+
+    @staticmethod
+    def tolerance(results: Any) -> float:
+        """How far from one an efficient estimator's RMSE / PEB may stray with this few trials: 3 sigma and 5 %."""
+        return 0.05 + 3 / np.sqrt(2 * float(results.n_trials.where(results.n_trials > 0).min()))
 
     def claim(self, holds: Any, text: str, sampled: bool = False) -> None:
         """Assert what the text says. With changed parameters a failure is only pointed out.

@@ -144,7 +144,7 @@ def execute(source: Path, target: Path, parameters: dict[str, Any]) -> None:
                 cwd=target.parent,
                 progress_bar={"desc": source.stem, "leave": False} if sys.stderr.isatty() else False,
                 request_save_on_cell_execute=False,
-                extra_arguments=["--log-level=ERROR"],
+                extra_arguments=["--log-level=CRITICAL"],
             )
         except papermill.PapermillExecutionError as error:
             first_line = error.source.strip().partition("\n")[0]

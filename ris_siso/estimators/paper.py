@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
-from scipy.linalg.blas import cgemm
 
 from .. import geometry
 from ..channel import LowRank, delay_vector, doppler_rate, signature, slow_time_vector
@@ -156,8 +155,11 @@ def matched_reflection(observation: Observation) -> Array:
     """`match` with the reflected path's code, on what is left of the frame."""
     matched = match(observation.samples, REFLECTED_CODE)
     for left, right in observation.removed:
-        # In place, since a second array of this size costs more than the arithmetic.
-        cgemm(-1, match(right, REFLECTED_CODE).T, left, 1, matched.T, overwrite_c=True)
+        per_pair = match(right, REFLECTED_CODE)
+        for start in range(
+            0, len(matched), 256
+        ):  # in pieces, since a second whole array costs more than the sums
+            matched[start : start + 256] -= np.dot(left.T[start : start + 256], per_pair)
     return matched
 
 

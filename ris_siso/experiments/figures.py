@@ -72,7 +72,7 @@ def distance_bounds(scenario: Scenario, preset: str) -> Experiment:
 def distance(scenario: Scenario, preset: str) -> Experiment:
     """Figure 4."""
     axes = {**_distance_axes(scenario, _pick(preset, 9, 1, 1)), "method": _METHODS}
-    n_codebooks, n_noise = _pick(preset, (2, 1), (4, 4), (20, 20))
+    n_codebooks, n_noise = _pick(preset, (2, 1), (5, 5), (20, 20))
     return Experiment(_setting(scenario), axes, n_codebooks, _skip_needless(n_noise))
 
 

@@ -1,0 +1,240 @@
+"""The statements of the paper's results and conclusion, each judged on the paper-budget run."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ..bounds import error_bounds
+from ..channel import simulate
+from ..estimators import locate, paper
+from ..estimators.observation import observe
+from ..geometry import channel_parameters
+from ..scenario import TABLE_I
+from .figures import on_path
+from .setting import Setting, stream
+from .statistics import mean_square, rms
+
+REPRODUCED, CAVEAT, NOT_REPRODUCED = "reproduced", "reproduced with a caveat", "not reproduced"
+
+
+class Statement(NamedTuple):
+    where: str
+    claim: str  # in our words
+    verdict: str
+    evidence: str
+
+
+def _verdict(fully: Any, partly: Any = False) -> str:
+    return REPRODUCED if np.all(fully) else CAVEAT if np.all(partly) else NOT_REPRODUCED
+
+
+def _on_distance(results: xr.Dataset) -> Iterator[Statement]:
+    ratio = results.rmse_m / results.peb_m
+    narrow = ratio.sel(panel="4a", channel="narrowband", method="paper")
+    inner = narrow.sel(r_m=slice(None, 50))
+    yield Statement(
+        "Fig. 4a",
+        "On the narrowband channel the estimator attains the PEB at every distance.",
+        _verdict(abs(narrow - 1) < 0.2, abs(inner - 1) < 0.2),
+        f"RMSE / PEB is {inner.min():.2f} to {inner.max():.2f} up to 50 m, and at most {narrow.max():.2f} beyond.",
+    )
+    near = ratio.sel(channel="wideband", method="paper").sel(r_m=slice(None, 5)).mean("r_m")
+    full, beams = near.sel(panel="4a"), near.sel(codebook="directional")
+    yield Statement(
+        "Fig. 4a",
+        "On the wideband channel it falls short of the PEB at small distances.",
+        _verdict(full > 1.2),
+        f"Within 5 m, RMSE / PEB averages {full[0]:.1f} (directional) and {full[1]:.1f} (random).",
+    )
+    yield Statement(
+        "Fig. 4a",
+        "The shortfall is larger with directional profiles.",
+        _verdict(full[0] > full[1]),
+        "As above.",
+    )
+    yield Statement(
+        "Fig. 4b, c",
+        "A smaller surface or a narrower band reduces it.",
+        _verdict(beams[1:] < beams[0]),
+        f"The directional {beams[0]:.1f} becomes {beams[1]:.1f} and {beams[2]:.1f}.",
+    )
+    far = ratio.sel(panel="4b", codebook="random", channel="wideband", method="paper").isel(r_m=-1)
+    yield Statement(
+        "Fig. 4b",
+        "With the small surface and random profiles, distant users are below threshold.",
+        _verdict(far > 2),
+        f"RMSE / PEB is {far:.1f} at 100 m.",
+    )
+    peb_m = results.peb_m.sel(method="paper")
+    change = abs(peb_m.sel(channel="wideband") / peb_m.sel(channel="narrowband") - 1)
+    yield Statement(
+        "Fig. 4, conclusion",
+        "Wideband effects leave the bound almost unchanged.",
+        _verdict(change < 0.05, (change < 0.05).mean() > 0.9),
+        f"It changes by under 5 % at {(change < 0.05).sum():.0f} of {change.size} points, and by {100 * change.max():.0f} % at worst.",
+    )
+    better = ratio.sel(channel="wideband", method="wideband").sel(r_m=slice(None, 30))
+    yield Statement(
+        "Fig. 4, conclusion",
+        "A better estimator could remove the shortfall.",
+        _verdict(abs(better - 1) < 0.15),
+        f"Ours is at {better.min():.2f} to {better.max():.2f} times the PEB up to 30 m.",
+    )
+
+
+def _on_snr_and_bandwidth(snr: xr.Dataset, bandwidth: xr.Dataset) -> Iterator[Statement]:
+    snr, bandwidth = snr.sel(method="paper"), bandwidth.sel(method="paper")
+    failing_db = snr.snr_db.where(snr.n_unreliable.sel(codebook="random") > 0).max()
+    yield Statement(
+        "Fig. 5",
+        "With random profiles the estimator fails below 0 dB.",
+        _verdict(-3 < failing_db < 1, -7 < failing_db < 5),
+        f"The highest SNR with a failed trial is {failing_db:.0f} dB.",
+    )
+    top_m = snr.rmse_m.isel(snr_db=-1)
+    yield Statement(
+        "Fig. 5",
+        "The error levels off at high SNR.",
+        _verdict(top_m > 0.9 * snr.rmse_m.isel(snr_db=-6)),
+        f"The floors are {1e3 * top_m[0]:.1f} mm (directional) and {1e3 * top_m[1]:.0f} mm (random).",
+    )
+    falls = bandwidth.peb_m.isel(bandwidth_mhz=0) / bandwidth.peb_m.isel(bandwidth_mhz=-1)
+    yield Statement(
+        "Fig. 6",
+        "The bound falls with bandwidth.",
+        _verdict(bandwidth.peb_m.diff("bandwidth_mhz") < 0),
+        f"It falls {falls[0]:.1f} and {falls[1]:.1f} times from 60 to 480 MHz.",
+    )
+    curve_m = bandwidth.rmse_m.sel(codebook="directional")
+    best_mhz, flat_mhz = curve_m.idxmin(), curve_m.bandwidth_mhz[curve_m < 1.05 * curve_m.min()]
+    yield Statement(
+        "Fig. 6, conclusion",
+        "With directional profiles, more than 140 MHz does harm.",
+        _verdict(abs(best_mhz - 140) <= 12, curve_m[-1] > 2 * curve_m.min() and best_mhz < 240),
+        f"The minimum is at {best_mhz:.0f} MHz, and within 5 % of it from {flat_mhz.min():.0f} to {flat_mhz.max():.0f} MHz.",
+    )
+
+
+def _on_mobility(results: xr.Dataset) -> Iterator[Statement]:
+    def growth(values: xr.DataArray) -> xr.DataArray:
+        return values.sel(motion="moving") / values.sel(motion="at rest")
+
+    clock_s, velocity_m_s = (
+        rms(results.clock_error_s).sel(case="paper"),
+        rms(results.velocity_error_m_s).sel(case="paper"),
+    )
+    yield Statement(
+        "Fig. 7",
+        "The clock bias and the velocity can be estimated too.",
+        _verdict(clock_s.max() < 1e-9 and velocity_m_s.max() < 0.5),
+        f"Their RMSEs are at most {1e9 * clock_s.max():.2f} ns and {velocity_m_s.max():.2f} m/s.",
+    )
+    change = abs(growth(results.peb_m) - 1).max()
+    yield Statement(
+        "Fig. 7, conclusion",
+        "Speed does not change the PEB.",
+        _verdict(change < 0.02),
+        f"It changes by {100 * change:.2g} %.",
+    )
+    worse = growth(results.rmse_m).max("codebook")
+    wide, narrow = worse.sel(case="paper"), worse.sel(case="paper, narrowband channel")
+    yield Statement(
+        "Fig. 7, conclusion",
+        "Speed does not change the estimator's accuracy.",
+        _verdict(wide < 1.2, narrow < 1.2),
+        f"The RMSE grows up to {narrow:.2f} times on the narrowband channel, but {wide:.0f} times on the wideband one.",
+    )
+    worse = growth(rms(results.velocity_error_m_s))
+    wide, narrow = worse.sel(case="paper"), worse.sel(case="paper, narrowband channel")
+    yield Statement(
+        "Fig. 7c",
+        "A fast user's velocity is slightly less accurate.",
+        _verdict((wide > 1) & (wide < 2), (narrow > 1) & (narrow < 2)),
+        f"Its RMSE grows up to {narrow.max():.1f} times on the narrowband channel, and {wide.max():.1f} times on the wideband one.",
+    )
+
+
+def _on_uncertainty(results: xr.Dataset) -> Iterator[Statement]:
+    results = results.sel(method="paper")
+    per_codebook_mm = 1e3 * mean_square(results.position_error_m) ** 0.5
+    median_mm = per_codebook_mm.median("realization")
+    radii_mm = median_mm.drop_sel(case="scatterers")
+    yield Statement(
+        "Fig. 8",
+        "A prior radius of 0.5 m is best; 0.1 m gives too little variety.",
+        _verdict(radii_mm.idxmin() == "0.5 m"),
+        "Median RMSE: " + ", ".join(f"{mm:.1f} mm at {mm.case.item()}" for mm in radii_mm) + ".",
+    )
+    lost = (per_codebook_mm > 10 * 1e3 * results.position_bound_m).sel(case="3 m").mean()
+    tail_mm = per_codebook_mm.sel(case="3 m").max()
+    yield Statement(
+        "Fig. 8",
+        "At 3 m, about one codebook in twenty misses the user.",
+        _verdict(0.02 <= lost <= 0.1, tail_mm > 5 * median_mm.sel(case="3 m")),
+        f"{100 * lost:.0f} % of codebooks exceed ten times their bound; the worst RMSE is {tail_mm:.0f} mm.",
+    )
+    with_mm, without_mm = median_mm.sel(case="scatterers"), median_mm.sel(case="1 m")
+    yield Statement(
+        "Fig. 8",
+        "Ten scatterers do harm, but leave centimetre accuracy.",
+        _verdict(without_mm < with_mm < 100),
+        f"The median RMSE goes from {without_mm:.1f} to {with_mm:.1f} mm.",
+    )
+
+
+def _on_unplotted_results() -> Iterator[Statement]:
+    """Statements about quantities that the run does not store, from ten frames each."""
+    angle_ratios, speed_errors_m_s, last_steps = [], [], []
+    loud = Setting(TABLE_I.replace(tx_power_dbm=50), on_path(5))
+    moving = Setting(velocity_m_s=(-30, 30, 0), codebook="random")
+    for index in range(10):
+        for setting in (loud, moving):
+            scenario, codebook, user = (
+                setting.scenario,
+                setting.draw_codebook(0, index),
+                setting.draw_user(0, index),
+            )
+            frame = simulate(scenario, codebook, user, stream(0, "noise", index, 0))
+            errors = np.subtract(
+                locate(frame, scenario, codebook, "paper").channel, channel_parameters(scenario, user)
+            )
+            bounds = error_bounds(scenario, codebook, user).channel
+            if setting is loud:
+                angle_ratios.append(abs(errors[3]) / bounds["elevation_rad"])
+                continue
+            speed_errors_m_s.append(np.abs(errors[4:]).max())
+            observation = observe(frame, scenario)
+            rest = paper.without_direct_path(observation, paper.direct_path(observation))
+            second, third = (paper.reflected_path(rest, codebook, n).delay_s for n in (2, 3))
+            last_steps.append(abs(third - second) / bounds["reflected_delay_s"])
+    yield Statement(
+        "Fig. 5, text",
+        "The angle error levels off too.",
+        _verdict(np.median(angle_ratios) > 5),
+        f"At 46 dB the median elevation error of ten frames is {np.median(angle_ratios):.0f} times its bound.",
+    )
+    yield Statement(
+        "Fig. 7, text",
+        "Radial speeds are found to 0.1 m/s.",
+        _verdict(max(speed_errors_m_s) < 0.1),
+        f"The largest error in ten frames with random profiles is {max(speed_errors_m_s):.3f} m/s.",
+    )
+    yield Statement(
+        "Set-up, footnote",
+        "Two iterations of Algorithm 6 are enough.",
+        _verdict(max(last_steps) < 0.05),
+        f"In ten frames a third moves the delay by at most {max(last_steps):.3f} of its bound.",
+    )
+
+
+def statements(results: dict[str, xr.Dataset]) -> list[Statement]:
+    """`results` maps the names of `figures.EXPERIMENTS` to their paper-budget Datasets."""
+    return [
+        *_on_distance(results["distance"]),
+        *_on_snr_and_bandwidth(results["snr"], results["bandwidth"]),
+        *_on_mobility(results["mobility"]),
+        *_on_uncertainty(results["uncertainty"]),
+        *_on_unplotted_results(),
+    ]
