@@ -86,9 +86,7 @@ def frame_derivatives(scenario: Scenario, codebook: Codebook, unknowns: Array, c
     return Frames(np.concatenate(lefts), np.concatenate(rights, axis=1))
 
 
-def fisher_information(
-    scenario: Scenario, codebook: Codebook, user: User, channel: str = "wideband"
-) -> Array:
+def fisher_information(scenario: Scenario, codebook: Codebook, user: User, channel: str = "wideband") -> Array:
     """The 10 x 10 FIM of `UNKNOWNS`, at gains of phase zero. The static model has zero rows for the speeds."""
     derivatives = frame_derivatives(scenario, codebook, true_unknowns(scenario, user), channel)
     return 2 * derivatives.inner(derivatives)[:10, :10]
@@ -120,9 +118,7 @@ def _velocity_bound(scenario: Scenario, user: User, information: Array, to_posit
     bearings = geometry.toward_anchors(scenario, user.position_m)
     if abs(np.linalg.det(bearings[:, :2])) < 1e-9:
         return np.inf
-    ranges_m = [
-        geometry.distance(user.position_m, a) for a in (scenario.bs_position_m, scenario.ris_position_m)
-    ]
+    ranges_m = [geometry.distance(user.position_m, a) for a in (scenario.bs_position_m, scenario.ris_position_m)]
     across_m_s = user.velocity_m_s - bearings * (bearings @ user.velocity_m_s)[:, None]
     to_speeds = np.eye(10)[4:6] + (across_m_s / np.array(ranges_m)[:, None]) @ to_position
     return float(np.sqrt(covariance_bound(information, np.linalg.solve(bearings[:, :2], to_speeds)).trace()))

@@ -58,9 +58,7 @@ def paths_from_rays(scenario: Scenario, user: User, rays: Multipath) -> list[Pat
                 element = np.pi * (source[1] * target[1]) ** scenario.element_gain_exponent
                 gain = amplitude * element * incoming.gain[i] * outgoing.gain[o]
                 delay_s = incoming.delay_s[i] + outgoing.delay_s[o] + user.clock_bias_s
-                paths.append(
-                    Path(gain, delay_s, outgoing.arrival[o] @ user.velocity_m_s, (source + target)[::2])
-                )
+                paths.append(Path(gain, delay_s, outgoing.arrival[o] @ user.velocity_m_s, (source + target)[::2]))
     return paths
 
 
@@ -99,9 +97,7 @@ def apply_ici(scenario: Scenario, rows: Array, speed_m_s: float, derivative: boo
 
 def delay_spread(scenario: Scenario, speed_m_s: float, cosine_sum: Array | None, duration_s: float) -> float:
     """How far, in seconds, motion and the surface's size move a path's delay from its nominal value."""
-    across_m = (
-        0 if cosine_sum is None else scenario.element_spacing_m * np.abs(cosine_sum) @ scenario.ris_shape
-    )
+    across_m = 0 if cosine_sum is None else scenario.element_spacing_m * np.abs(cosine_sum) @ scenario.ris_shape
     return float(abs(speed_m_s) * duration_s + across_m / 2) / scenario.light_speed_m_s
 
 
@@ -140,9 +136,7 @@ def path_factors(
     wideband = channel == "wideband"
     spread_s = delay_spread(scenario, path.speed_m_s, path.cosine_sum, times_s[-1]) if wideband else 0.0
     # Derivatives multiply by frequency, so they need at least one degree more than the path does.
-    step_rad = (
-        2 * np.pi * scenario.subcarrier_spacing_hz * (spread_s + 1e-3 * derivatives / scenario.bandwidth_hz)
-    )
+    step_rad = 2 * np.pi * scenario.subcarrier_spacing_hz * (spread_s + 1e-3 * derivatives / scenario.bandwidth_hz)
     rule = rule_for(scenario.n_subcarriers, step_rad, 1e-10 if derivatives else 1e-7)
     offsets_hz = rule.nodes * scenario.subcarrier_spacing_hz
     seen_hz = offsets_hz if wideband else np.zeros(1)

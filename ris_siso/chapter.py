@@ -22,9 +22,7 @@ def say(text: str) -> None:
 
 
 def show_table(table: pd.DataFrame, digits: int = 3, index: bool = True) -> None:
-    html = table.to_html(
-        index=index, border=0, na_rep="–", float_format=lambda x: f"{x:.{digits}g}", justify="left"
-    )
+    html = table.to_html(index=index, border=0, na_rep="–", float_format=lambda x: f"{x:.{digits}g}", justify="left")
     display(HTML(f'<div class="book-table">{html}</div>'))
 
 
@@ -68,18 +66,14 @@ class Chapter:
         self.scenario = TABLE_I if scenario_file is None else read_scenario(scenario_file)
         self.seed, self.preset = checks.count("seed", seed, 0), preset
         self.rng = np.random.default_rng(self.seed)
-        self.run = Runner(
-            preset, self.scenario, self.seed, store or os.environ.get("RIS_SISO_STORE"), **sweep_options
-        )
+        self.run = Runner(preset, self.scenario, self.seed, store or os.environ.get("RIS_SISO_STORE"), **sweep_options)
         self._strict = as_written and self.scenario == TABLE_I and self.seed == 0
         if not self._strict:
             say("*Run with changed parameters: numbers and figures follow them, but the fixed text may not.*")
 
     def user(self, position_m: Vector, velocity_m_s: Vector = (0, 0, 0), clock_bias_s: float = 1e-6) -> User:
         """A user whose position is given in RIS axes, which are the global ones at Table I."""
-        return User(
-            self.scenario.to_global(checks.vector("position_m", position_m)), velocity_m_s, clock_bias_s
-        )
+        return User(self.scenario.to_global(checks.vector("position_m", position_m)), velocity_m_s, clock_bias_s)
 
     def published(self, figure: str) -> pd.DataFrame | None:
         """The paper's points, which apply to Table I only."""
@@ -90,7 +84,8 @@ class Chapter:
         """A sentence for a caption, saying what the curves rest on."""
         n_codebooks = results.sizes["realization"]
         counts = sorted({int(n) // n_codebooks for n in results.n_trials.values.ravel()} - {0})
-        text = f"Preset {self.preset}: {n_codebooks} codebooks × {' or '.join(map(str, counts))} noise draws; 95 % bands."
+        draws = " or ".join(map(str, counts))
+        text = f"Preset {self.preset}: {n_codebooks} codebooks × {draws} noise draws; 95 % bands."
         return text + " So few trials only check the plumbing." * (self.preset == "smoke")
 
     @staticmethod

@@ -64,9 +64,7 @@ def element_positions(scenario: Scenario) -> Array:
 
 def fraunhofer_distance(scenario: Scenario) -> float:
     """2 D^2 / lambda in metres, with D the surface's diagonal."""
-    return float(
-        2 * (scenario.element_spacing_m * np.hypot(*scenario.ris_shape)) ** 2 / scenario.wavelength_m
-    )
+    return float(2 * (scenario.element_spacing_m * np.hypot(*scenario.ris_shape)) ** 2 / scenario.wavelength_m)
 
 
 def radial_velocity(user: User, anchor_m: Vector) -> float:

@@ -72,9 +72,7 @@ def _uniform_rule(n_points: int, n_nodes: int) -> Rule:
     return _gauss_rule(np.ones(n_points), n_nodes)
 
 
-def rule_for(
-    n_points: int, max_step_rad: float, tolerance: float = 1e-6, amplitudes: Array | None = None
-) -> Rule:
+def rule_for(n_points: int, max_step_rad: float, tolerance: float = 1e-6, amplitudes: Array | None = None) -> Rule:
     """The rule that holds every tone exp(j s n) with |s| <= `max_step_rad`, times `amplitudes` if given."""
     edge_rad = min(max_step_rad, np.pi) * (n_points - 1) / 2
     n_nodes = min(_node_count(ceil(8 * edge_rad) / 8, tolerance), n_points)

@@ -140,10 +140,6 @@ def room_rays(
         kept = np.flatnonzero(~(starts_on_wall | ends_on_wall).any(axis=1))
         kept = kept[np.argsort(length_m[kept], kind="stable")]
         cycles = length_m[kept] / scenario.wavelength_m
-        gain = (
-            reflection ** np.abs(cells[kept]).sum(axis=1)
-            * np.exp(-2j * np.pi * cycles)
-            / (4 * np.pi * cycles)
-        )
+        gain = reflection ** np.abs(cells[kept]).sum(axis=1) * np.exp(-2j * np.pi * cycles) / (4 * np.pi * cycles)
         links.append(Rays(gain, cycles / scenario.carrier_hz, -(mirror * arrival_m)[kept], arrival_m[kept]))
     return Multipath(*links)

@@ -26,9 +26,7 @@ TILTED = rs.Scenario(
 )
 FAST_USER = rs.User((-2, 3, 1), (2500, -3000, 900), 7e-9)
 
-SMALL = rs.Scenario(
-    subcarrier_spacing_hz=960e3, n_subcarriers=300, n_symbols=64, ris_shape=(24, 16), tx_power_dbm=30
-)
+SMALL = rs.Scenario(subcarrier_spacing_hz=960e3, n_subcarriers=300, n_symbols=64, ris_shape=(24, 16), tx_power_dbm=30)
 WALKER = rs.User((-3, 4, -2), (12, -20, 0), 0.4e-6)
 
 

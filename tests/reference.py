@@ -19,9 +19,7 @@ def angles_to(s, point):
 
 def element_matrix(s):
     (m1, m2), d = s.ris_shape, s.element_spacing_m
-    return np.array(
-        [[d * r - d * (m1 - 1) / 2, 0, d * c - d * (m2 - 1) / 2] for c in range(m2) for r in range(m1)]
-    ).T
+    return np.array([[d * r - d * (m1 - 1) / 2, 0, d * c - d * (m2 - 1) / 2] for c in range(m2) for r in range(m1)]).T
 
 
 def unknowns(s, user, phases=(0, 0)):
@@ -29,9 +27,7 @@ def unknowns(s, user, phases=(0, 0)):
     p, pb, pr = (np.array(x) for x in (user.position_m, s.bs_position_m, s.ris_position_m))
     norm, c, wavelength = np.linalg.norm, s.light_speed_m_s, s.light_speed_m_s / s.carrier_hz
     cosines = [wavenumber(2 * np.pi, *angles_to(s, x))[1] for x in (pb, p)]
-    noise_mw = (
-        s.n_subcarriers * s.subcarrier_spacing_hz * 10 ** ((s.noise_psd_dbm_hz + s.noise_figure_db) / 10)
-    )
+    noise_mw = s.n_subcarriers * s.subcarrier_spacing_hz * 10 ** ((s.noise_psd_dbm_hz + s.noise_figure_db) / 10)
     root_es = np.sqrt(10 ** (s.tx_power_dbm / 10) / noise_mw)
     gb = wavelength * root_es / (4 * np.pi * norm(pb - p)) * np.exp(1j * phases[0])
     gr = wavelength**2 * np.prod(cosines) ** 0.285 * root_es / (16 * np.pi * norm(pb - pr) * norm(pr - p))
@@ -118,18 +114,11 @@ def locate(y, s, profiles):
 
     tau_r = coarse_delay(match(y, -1))
     grid = np.array(
-        [
-            (a, b)
-            for a in np.arange(-1, 1, 0.5 / s.ris_shape[0])
-            for b in np.arange(-1, 1, 0.5 / s.ris_shape[1])
-        ]
+        [(a, b) for a in np.arange(-1, 1, 0.5 / s.ris_shape[0]) for b in np.arange(-1, 1, 0.5 / s.ris_shape[1])]
     )
     grid = grid[np.linalg.norm(grid, axis=1) < 1]
     w = responses(grid)
-    scores = (
-        np.abs(np.fft.fft(w.conj() * (d(tau_r).conj() @ match(y, -1)), n_v))
-        / np.linalg.norm(w, axis=1)[:, None]
-    )
+    scores = np.abs(np.fft.fft(w.conj() * (d(tau_r).conj() @ match(y, -1)), n_v)) / np.linalg.norm(w, axis=1)[:, None]
     row, column = np.unravel_index(scores.argmax(), scores.shape)
     cosines, v_r = grid[row], speeds[column]
     for _ in range(3):

@@ -9,9 +9,7 @@ from ris_siso.channel import CHANNELS
 
 
 def central_differences(function, at, steps):
-    return np.array(
-        [(function(at + step) - function(at - step)) / (2 * step.sum()) for step in np.diag(steps)]
-    )
+    return np.array([(function(at + step) - function(at - step)) / (2 * step.sum()) for step in np.diag(steps)])
 
 
 @pytest.mark.parametrize("channel", CHANNELS)
@@ -26,18 +24,14 @@ def test_derivatives_and_fim_equal_differences_of_the_printed_model(channel, rng
     flat = numeric.reshape(10, -1)
     information = 2 * (flat @ flat.conj().T).real
     scale = np.sqrt(np.outer(np.diag(information), np.diag(information)))
-    assert (
-        np.abs(rs.fisher_information(TILTED, codebook, FAST_USER, channel) - information) <= 1e-6 * scale
-    ).all()
+    assert (np.abs(rs.fisher_information(TILTED, codebook, FAST_USER, channel) - information) <= 1e-6 * scale).all()
 
 
 def test_jacobian_equals_differences_and_gives_the_same_peb(rng):
     def parameters(state):
         return reference.unknowns(TILTED, rs.User(state[:3], clock_bias_s=state[3]))[:4]
 
-    numeric = central_differences(
-        parameters, np.array([*FAST_USER.position_m, 0]), [1e-5, 1e-5, 1e-5, 1e-12]
-    ).T
+    numeric = central_differences(parameters, np.array([*FAST_USER.position_m, 0]), [1e-5, 1e-5, 1e-5, 1e-12]).T
     jacobian, codebook = bounds.jacobian(TILTED, FAST_USER), rs.random_codebook(TILTED, rng)
     np.testing.assert_allclose(jacobian[:4, :4], numeric, rtol=1e-6)
     covariance = np.linalg.inv(jacobian.T @ rs.fisher_information(TILTED, codebook, FAST_USER) @ jacobian)
@@ -83,11 +77,7 @@ def test_one_repeated_beam_hides_the_direction_but_not_the_direct_delay(rng):
 
 
 def test_a_distant_user_has_a_large_finite_bound(rng):
-    assert (
-        1e3
-        < rs.error_bounds(SMALL, rs.random_codebook(SMALL, rng), rs.User((-2e3, 2e3, -10))).position_m
-        < np.inf
-    )
+    assert 1e3 < rs.error_bounds(SMALL, rs.random_codebook(SMALL, rng), rs.User((-2e3, 2e3, -10))).position_m < np.inf
 
 
 @pytest.mark.parametrize("kind", ["random", "directional"])

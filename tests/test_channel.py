@@ -50,16 +50,12 @@ def test_fewer_rows_are_a_prefix_of_the_same_noise():
 
 def test_noise_flag_changes_only_the_noise(rng):
     codebook = rs.random_codebook(SMALL, rng)
-    noisy, clean = (
-        rs.simulate(SMALL, codebook, WALKER, np.random.default_rng(1), noise=n) for n in (True, False)
-    )
+    noisy, clean = (rs.simulate(SMALL, codebook, WALKER, np.random.default_rng(1), noise=n) for n in (True, False))
     assert np.var(noisy - clean) == pytest.approx(1, abs=0.03)
 
 
 def test_link_budget_and_validity_at_table_i():
-    assert direct_snr_db(rs.TABLE_I, rs.User(on_path(5))) == pytest.approx(
-        16.0224, abs=1e-3
-    )  # Figure 5's axis
+    assert direct_snr_db(rs.TABLE_I, rs.User(on_path(5))) == pytest.approx(16.0224, abs=1e-3)  # Figure 5's axis
     validity = rs.narrowband_validity(rs.TABLE_I, rs.User((0, 10, -10), (0, 30, -30)))
     assert validity.beam_squint == pytest.approx(0.32 * 0.5**0.5 * 360e6 / 3e8)
     assert validity.delay_drift == pytest.approx(30 * 2**0.5 * 256 * 8.9133e-6 * 1.2, rel=1e-4)

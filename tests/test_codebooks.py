@@ -15,9 +15,7 @@ def test_pairs_unit_modulus_and_quantization(kind, rng):
     assert codebook.paired and not codebook.binary
     assert not make_codebook(kind, SMALL, WALKER, rng, paired=False).paired
     assert make_codebook(kind, SMALL, WALKER, rng, phase_bits=1).binary
-    np.testing.assert_allclose(
-        make_codebook(kind, SMALL, WALKER, rng, phase_bits=2).profiles ** 4, 1, atol=1e-5
-    )
+    np.testing.assert_allclose(make_codebook(kind, SMALL, WALKER, rng, phase_bits=2).profiles ** 4, 1, atol=1e-5)
 
 
 def test_a_beam_adds_all_elements_in_phase_on_a_rotated_surface(rng):
@@ -38,9 +36,7 @@ def test_prior_may_be_partly_but_not_wholly_behind(rng):
         rs.directional_codebook(SMALL, rs.Prior((1, -1.5, 3), 1), rng)
 
 
-@pytest.mark.parametrize(
-    "profiles", [np.ones((4, 4)), np.full((2, 2, 2), np.nan), np.zeros((2, 2, 2)), "abc"]
-)
+@pytest.mark.parametrize("profiles", [np.ones((4, 4)), np.full((2, 2, 2), np.nan), np.zeros((2, 2, 2)), "abc"])
 def test_bad_profiles(profiles):
     with pytest.raises(ValueError, match="profiles"):
         rs.Codebook(profiles)

@@ -9,9 +9,7 @@ from ris_siso.estimators.estimate import position_estimate
 
 
 def test_channel_parameters_are_as_printed():
-    np.testing.assert_allclose(
-        rs.channel_parameters(TILTED, FAST_USER), reference.unknowns(TILTED, FAST_USER)[:6]
-    )
+    np.testing.assert_allclose(rs.channel_parameters(TILTED, FAST_USER), reference.unknowns(TILTED, FAST_USER)[:6])
 
 
 def test_element_positions_are_as_printed():
@@ -24,9 +22,7 @@ def test_algorithm_7_inverts_the_geometry(seed):
     scenario, user = random_system(np.random.default_rng(seed))
     period_s = 1 / scenario.subcarrier_spacing_hz
     direct_s, reflected_s, *rest = rs.channel_parameters(scenario, user)
-    estimate = position_estimate(
-        scenario, rs.ChannelParameters(direct_s % period_s, reflected_s % period_s, *rest)
-    )
+    estimate = position_estimate(scenario, rs.ChannelParameters(direct_s % period_s, reflected_s % period_s, *rest))
     assert estimate.reliable
     np.testing.assert_allclose(estimate.position_m, user.position_m, atol=1e-8)
     np.testing.assert_allclose(estimate.velocity_m_s, user.velocity_m_s, atol=1e-5)

@@ -17,10 +17,7 @@ def test_a_scatterer_obeys_the_radar_equation(rng):
 
 
 def test_rays_behind_the_surface_do_not_reflect(rng):
-    counts = [
-        len(paths_from_rays(SMALL, WALKER, rs.scattered_rays(SMALL, WALKER, [(0, y, -5)], rng)))
-        for y in (2, -2)
-    ]
+    counts = [len(paths_from_rays(SMALL, WALKER, rs.scattered_rays(SMALL, WALKER, [(0, y, -5)], rng))) for y in (2, -2)]
     assert counts == [2 + 4, 2 + 1]
 
 

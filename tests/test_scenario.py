@@ -64,7 +64,5 @@ def test_prior_samples_fill_the_ball_evenly(rng):
 
 
 def test_import_loads_neither_matplotlib_nor_jupyter():
-    code = (
-        "import sys, ris_siso; print([m for m in ('matplotlib', 'IPython', 'papermill') if m in sys.modules])"
-    )
+    code = "import sys, ris_siso; print([m for m in ('matplotlib', 'IPython', 'papermill') if m in sys.modules])"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

@@ -27,12 +27,7 @@ _WIDGET = "application/vnd.jupyter.widget-view+json"
 
 
 def _editable_files(root: Path) -> list[Path]:
-    found = (
-        path.relative_to(root)
-        for pattern in _EDITABLE
-        for path in sorted(root.glob(pattern))
-        if path.is_file()
-    )
+    found = (path.relative_to(root) for pattern in _EDITABLE for path in sorted(root.glob(pattern)) if path.is_file())
     return [path for path in found if not any(part.startswith(".") for part in path.parts)]
 
 
@@ -52,9 +47,7 @@ def copy_sources(root: Path, out: Path) -> list[Path]:
     if not manifest.exists():
         for name in ("html", "executed"):
             if (out / name).exists():
-                raise ValueError(
-                    f"{out / name} was not made by ris-siso and would be replaced; choose another --out"
-                )
+                raise ValueError(f"{out / name} was not made by ris-siso and would be replaced; choose another --out")
     with blaming(manifest):
         copied = json.loads(manifest.read_text()) if manifest.exists() else {}
     current = {path.as_posix(): _digest(root / path) for path in _editable_files(root)}
@@ -81,14 +74,10 @@ def _prepare_for_the_web(path: Path) -> None:
     notebook = nbformat.read(path, 4)
     notebook.metadata.pop("widgets", None)
     notebook.metadata.pop("papermill", None)
-    notebook.cells = [
-        cell for cell in notebook.cells if "injected-parameters" not in cell.metadata.get("tags", ())
-    ]
+    notebook.cells = [cell for cell in notebook.cells if "injected-parameters" not in cell.metadata.get("tags", ())]
     for cell in notebook.cells:
         if cell.cell_type == "code":
-            cell.outputs = [
-                o for o in cell.outputs if _WIDGET not in o.get("data", {}) or "text/html" in o.data
-            ]
+            cell.outputs = [o for o in cell.outputs if _WIDGET not in o.get("data", {}) or "text/html" in o.data]
             for output in cell.outputs:
                 output.get("data", {}).pop(_WIDGET, None)
     nbformat.write(notebook, path)
@@ -99,9 +88,7 @@ def _render(executed: Path, html: Path) -> None:
     options = ["--warningiserror", "--keep-going", "--quiet"]
     done = subprocess.run(command + options, capture_output=True, text=True, errors="replace", check=False)
     if done.returncode:
-        raise BuildError(
-            "Jupyter Book failed:\n" + done.stderr.partition("Traceback")[0][-4000:] + done.stderr[-500:]
-        )
+        raise BuildError("Jupyter Book failed:\n" + done.stderr.partition("Traceback")[0][-4000:] + done.stderr[-500:])
     built = executed / "_build" / "html"
     if (executed / "notebooks" / "figures").is_dir():
         shutil.copytree(executed / "notebooks" / "figures", built / "notebooks" / "figures")
@@ -110,9 +97,7 @@ def _render(executed: Path, html: Path) -> None:
     shutil.rmtree(built.parent)
 
 
-def build_book(
-    out: Path, preset: str = "quick", scenario_file: Path | None = None, **sweep_options: Any
-) -> Path:
+def build_book(out: Path, preset: str = "quick", scenario_file: Path | None = None, **sweep_options: Any) -> Path:
     """Build into `out` and return the page to open. `sweep_options` go to the notebooks that take them."""
     out, executed = out.expanduser().resolve(), out.expanduser().resolve() / "executed"
     if scenario_file is not None:

@@ -48,15 +48,11 @@ def defaults(notebook: Path) -> dict[str, Any]:
     with blaming(notebook):
         try:
             cells = nbformat.read(notebook, 4).cells
-            trees = [
-                ast.parse(cell.source) for cell in cells if "parameters" in cell.metadata.get("tags", ())
-            ]
+            trees = [ast.parse(cell.source) for cell in cells if "parameters" in cell.metadata.get("tags", ())]
         except (SyntaxError, AttributeError, nbformat.ValidationError) as error:
             raise ValueError(f"its parameters cannot be read ({error})") from error
     found = {}
-    for node in (
-        node for tree in trees for node in tree.body if isinstance(node, ast.Assign | ast.AnnAssign)
-    ):
+    for node in (node for tree in trees for node in tree.body if isinstance(node, ast.Assign | ast.AnnAssign)):
         for target in node.targets if isinstance(node, ast.Assign) else [node.target]:
             try:
                 found[ast.unparse(target)] = ast.literal_eval(node.value or "None")

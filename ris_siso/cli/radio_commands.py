@@ -74,10 +74,7 @@ def _bound(arguments: Namespace) -> None:
         "clock bias": (bounds.clock_bias_s, "s"),
         "velocity (v_z = 0)": (bounds.velocity_m_s, "m/s"),
     }
-    lines = {
-        label: f"{x:.3g} {unit}" if np.isfinite(x) else "not identifiable"
-        for label, (x, unit) in rows.items()
-    }
+    lines = {label: f"{x:.3g} {unit}" if np.isfinite(x) else "not identifiable" for label, (x, unit) in rows.items()}
     _report(arguments, bounds, lines)
 
 
@@ -110,9 +107,7 @@ def _locate(arguments: Namespace) -> None:
         profile_layout=arguments.profiles_layout,
     )
     with blaming(arguments.capture):
-        estimate = locate(
-            capture.frame, capture.scenario, capture.codebook, arguments.method, pilots=capture.pilots
-        )
+        estimate = locate(capture.frame, capture.scenario, capture.codebook, arguments.method, pilots=capture.pilots)
     _report(arguments, estimate, _estimate_lines(estimate))
 
 
@@ -146,9 +141,7 @@ def register(commands: Any) -> None:
     locating.add_argument("--scenario", required=True, metavar="FILE", help="TOML file")
     locating.add_argument("--method", choices=list(METHODS), default="wideband", help="default: wideband")
     for role in VARIABLES:
-        locating.add_argument(
-            variable_flag(role), dest=role, metavar="NAME", help=f"the variable that holds {role}"
-        )
+        locating.add_argument(variable_flag(role), dest=role, metavar="NAME", help=f"the variable that holds {role}")
     locating.add_argument("--y-layout", choices=FRAME_LAYOUTS, help="where the shape is ambiguous")
     locating.add_argument("--profiles-layout", choices=PROFILE_LAYOUTS, help="likewise")
 

@@ -18,9 +18,7 @@ _MIN_SHARE = 0.01  # the direct path may be 20 dB below its strongest echo
 class DirectWindow(Window):
     """A window around some (delay, speed) points."""
 
-    def __init__(
-        self, observation: Observation, points: Array, margin_cells: Array, speed_m_s: float
-    ) -> None:
+    def __init__(self, observation: Observation, points: Array, margin_cells: Array, speed_m_s: float) -> None:
         scenario = observation.scenario
         self.cells = np.array([1 / scenario.bandwidth_hz, speed_cell(scenario)])
         centre = np.array([(points[:, 0].min() + points[:, 0].max()) / 2, speed_m_s])
@@ -39,9 +37,7 @@ class DirectWindow(Window):
         """`channel.signature` and its derivatives, for many paths at once."""
         atoms = np.empty((len(parameters), 3, *self.shape), complex)
         values = atoms[:, 0]
-        drift_rad = (parameters[:, 1, None, None] * self.drift_rad_per_m_s).astype(
-            np.float32
-        )  # small, and faster so
+        drift_rad = (parameters[:, 1, None, None] * self.drift_rad_per_m_s).astype(np.float32)  # small, and faster so
         values.real, values.imag = np.cos(drift_rad), np.sin(drift_rad)
         values *= self.delay_factors(parameters[:, 0])[:, :, None]
         values *= self.speed_factors(parameters[:, 1])[:, None, :]
@@ -97,9 +93,7 @@ def restart(
     return Group(window, window.fit(window.data(*others), parameters, ridge))
 
 
-def refit(
-    observation: Observation, direct: Group[DirectWindow], noise: float, *others: LowRank
-) -> Group[DirectWindow]:
+def refit(observation: Observation, direct: Group[DirectWindow], noise: float, *others: LowRank) -> Group[DirectWindow]:
     """The same paths, fitted to the frame less the `others`."""
     window, first = direct.window, line_of_sight(direct)
     parameters = direct.fit.parameters
@@ -110,22 +104,18 @@ def refit(
 
 def _grow(window: DirectWindow, data: Array, fit: Fit, survey: Survey) -> Fit:
     """Add the best match to the residual, and refit all paths, while that explains more than noise would."""
+    extent_cells = np.ptp(window.limits, axis=0) / window.cells
     delays_s, speeds_m_s = (
-        np.linspace(
-            *window.limits[:, axis], int(np.ptp(window.limits[:, axis]) / window.cells[axis] * 3) // 2 * 2 + 3
-        )
-        for axis in range(2)
+        np.linspace(low, high, int(3 * n_cells) // 2 * 2 + 3)
+        for low, high, n_cells in zip(*window.limits, extent_cells, strict=True)
     )
     drift = np.exp(-1j * window.speed_m_s * window.drift_rad_per_m_s)
     by_delay = window.delay_factors(delays_s).conj() / np.linalg.norm(window.scale)
     by_speed = window.speed_factors(speeds_m_s).conj().T / np.linalg.norm(window.time_scale)
     clutter = np.interp(delays_s, survey.delays_s, survey.clutter)
-    threshold = detection_threshold(np.prod(np.ptp(window.limits, axis=0) / window.cells))
+    threshold = detection_threshold(extent_cells.prod())
     while len(fit.gains) < MAX_PATHS:
-        ratio = (
-            np.abs(by_delay @ ((fit.residual.reshape(window.shape) * drift) @ by_speed)) ** 2
-            / clutter[:, None]
-        )
+        ratio = np.abs(by_delay @ ((fit.residual.reshape(window.shape) * drift) @ by_speed)) ** 2 / clutter[:, None]
         row, column = divmod(int(ratio.argmax()), len(speeds_m_s))
         if ratio[row, column] < 0.7 * threshold:  # off the grid, and with the others refitted, it gains more
             break
@@ -178,9 +168,7 @@ def resolve_echoes(
         if not (len(tones) and remaining and len(direct) < MAX_PATHS):
             break
         remaining -= 1
-        points = np.vstack(
-            [parameters, np.stack([survey.delays_s[tones], survey.tone_speed_m_s[tones]], axis=1)]
-        )
+        points = np.vstack([parameters, np.stack([survey.delays_s[tones], survey.tone_speed_m_s[tones]], axis=1)])
         window = direct.window
         margin_cells = np.array([1.5, 1.0 if thorough else 0.4])
         inner = window.limits + np.outer([1, -1], margin_cells * window.cells / 2)

@@ -1,5 +1,6 @@
 """The search over departure directions and radial velocities (Algorithm 4 and Appendix C)."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -146,12 +147,7 @@ def correlations(filters: Array, per_beam: Array) -> Array:
 def speed_grid(scenario: Scenario, codebook: Codebook) -> Array:
     """The speed, in m/s, of each column of `correlations`."""
     beam_duration_s = codebook.symbols_per_beam * scenario.symbol_duration_s
-    return (
-        2
-        * np.pi
-        * fft.fftfreq(doppler_fft_size(len(codebook.beams)), beam_duration_s)
-        / doppler_rate(scenario)
-    )
+    return 2 * np.pi * fft.fftfreq(doppler_fft_size(len(codebook.beams)), beam_duration_s) / doppler_rate(scenario)
 
 
 def _chunks(filters: Array) -> list[slice]:
@@ -159,15 +155,15 @@ def _chunks(filters: Array) -> list[slice]:
     return [slice(start, start + size) for start in range(0, len(filters), size)]
 
 
-def _suggested_rows(first_beams: Array, per_beam: Array) -> list[int]:
-    """The best candidate of each few hundred, judged by the first beams only."""
+def _suggested_rows(first_beams: Array, per_beam: Array) -> Iterator[int]:
+    """The best of each few hundred candidates, where the first beams alone find it promising."""
     n_beams, n_candidates = first_beams.shape
     matcher = fft.fft(np.diag(per_beam[:n_beams]), 4 * n_beams // 3, axis=0)
-    tables = (
-        (start, np.abs(matcher @ first_beams[:, start : start + 512]))
-        for start in range(0, n_candidates, 512)
-    )
-    return [start + int(table.argmax()) % table.shape[1] for start, table in tables]
+    promising = 0.6 * np.linalg.norm(per_beam[:n_beams])
+    for start in range(0, n_candidates, 512):
+        table = np.abs(matcher @ first_beams[:, start : start + 512])
+        if table.flat[best := int(table.argmax())] > promising:
+            yield start + best % table.shape[1]
 
 
 def search_directions(
@@ -187,15 +183,15 @@ def search_directions(
     # and that explains much of all of them, cannot be beaten. Otherwise the full search runs.
     diffuse = len(per_beam) >= 96 and len(per_beam) * np.sum(np.abs(per_beam) ** 4) < 3
     if diffuse and n_peaks == 1 and candidates.coarse_step is not None:
-        rows = _suggested_rows(candidates.first_beams, per_beam)
-        peak = best_of(candidates.cosines[rows], candidates.filters[rows])
-        if peak.share > 0.45:
-            return [peak]
+        for row in _suggested_rows(candidates.first_beams, per_beam):
+            peak = best_of(candidates.cosines[row : row + 1], candidates.filters[row : row + 1])
+            if peak.share > 0.45:
+                return [peak]
 
     filters = candidates.filters
     scores = np.concatenate([correlations(filters[part], per_beam).max(axis=1) for part in _chunks(filters)])
-    step, peaks = candidates.coarse_step, []
-    first_score = scores.max()
+    step, first_score = candidates.coarse_step, scores.max()
+    peaks: list[Peak] = []
     while len(peaks) < n_peaks + (0 if step is None else 5):
         row = int(scores.argmax())
         # Falling between grid points costs at most a fifth of the amplitude, so weaker peaks cannot win.

@@ -48,9 +48,7 @@ def position_estimate(
     local_direction = geometry.direction(channel.azimuth_rad, channel.elevation_rad)
     excess_m = c * ((channel.reflected_delay_s - channel.direct_delay_s) % period_s)
     position_m, solved = geometry.solve_position(scenario, 0.0 if missing else excess_m, local_direction)
-    problems: tuple[str, ...] = (
-        () if solved else (missing or "no position has these delays and this direction",)
-    )
+    problems: tuple[str, ...] = () if solved else (missing or "no position has these delays and this direction",)
     if local_direction[1] < 1e-9:
         problems += ("the direction found does not point in front of the RIS",)
     if not np.any(position_m != scenario.bs_position_m):  # the stand-in for no solution can fall on the BS

@@ -84,9 +84,7 @@ class Observation:
         jump_turns = abs(speed_error_m_s) / (scenario.wavelength_m * scenario.subcarrier_spacing_hz)
         return jump_turns / max(cells_from_end, 1.0)
 
-    def delay_probes(
-        self, delay_s: float, reach_s: float, speed_m_s: float, tolerance: float
-    ) -> tuple[Rule, Array]:
+    def delay_probes(self, delay_s: float, reach_s: float, speed_m_s: float, tolerance: float) -> tuple[Rule, Array]:
         """A rule and (K, N) orthonormal probes that span every path within `reach_s` of a delay."""
         scenario = self.scenario
         reach_rad = 2 * np.pi * scenario.subcarrier_spacing_hz * reach_s
@@ -117,9 +115,7 @@ def _without_pilots(scenario: Scenario, samples: Array, pilots: Array) -> tuple[
     if used.sum() < 4:
         raise ValueError("pilots leave fewer than 4 subcarriers in use; a zero marks an unused one")
     if not pilots[used].all():
-        raise ValueError(
-            "pilots are zero in only some symbols of a subcarrier; zero it in all of them to leave it out"
-        )
+        raise ValueError("pilots are zero in only some symbols of a subcarrier; zero it in all of them to leave it out")
     inverse = np.zeros(pilots.shape, complex)
     inverse[used] = np.abs(pilots).max() / pilots[used]
     amplitudes = np.zeros(len(pilots))
@@ -141,9 +137,7 @@ def observe(frame: Array, scenario: Scenario, pilots: Array | None = None) -> Ob
             f"frame has shape {frame.shape}, but (n_subcarriers, n_symbols) is {scenario.frame_shape}; {cure}"
         )
     if min(frame.shape) < 4 or min(scenario.ris_shape) < 2:
-        raise ValueError(
-            "locating needs n_subcarriers and n_symbols of at least 4, and ris_shape of at least 2 x 2"
-        )
+        raise ValueError("locating needs n_subcarriers and n_symbols of at least 4, and ris_shape of at least 2 x 2")
     samples, unit, energy = _normalized(frame)
     if pilots is None:
         return Observation(scenario, samples, unit, energy)

@@ -118,9 +118,7 @@ def fine_velocity_angle(
 
     def model(parameters: Array) -> Array:
         speed, *departure = parameters[0]
-        return signature(scenario, np.zeros(1), times_s, speed, incident + departure, response, True)[
-            None, :, 0
-        ]
+        return signature(scenario, np.zeros(1), times_s, speed, incident + departure, response, True)[None, :, 0]
 
     cells = np.array([2 * np.pi / (_rad_per_pair(scenario) * len(per_beam)), *beamwidths(scenario)])
     (found,) = fit_paths(model, per_beam.astype(complex), np.array([[speed_m_s, *cosines]]), cells).parameters
@@ -156,9 +154,7 @@ def matched_reflection(observation: Observation) -> Array:
     matched = match(observation.samples, REFLECTED_CODE)
     for left, right in observation.removed:
         per_pair = match(right, REFLECTED_CODE)
-        for start in range(
-            0, len(matched), 256
-        ):  # in pieces, since a second whole array costs more than the sums
+        for start in range(0, len(matched), 256):  # in pieces, since a second whole array costs more than the sums
             matched[start : start + 256] -= np.dot(left.T[start : start + 256], per_pair)
     return matched
 
@@ -202,7 +198,5 @@ def estimate(observation: Observation, codebook: Codebook) -> Estimate:
     direct = direct_path(observation)
     reflected = reflected_path(without_direct_path(observation, direct), codebook)
     angles_rad = geometry.angles(geometry.direction_from_cosines(reflected.cosines))
-    channel = ChannelParameters(
-        direct.delay_s, reflected.delay_s, *angles_rad, direct.speed_m_s, reflected.speed_m_s
-    )
+    channel = ChannelParameters(direct.delay_s, reflected.delay_s, *angles_rad, direct.speed_m_s, reflected.speed_m_s)
     return position_estimate(scenario, channel, observation.delay_period_s)

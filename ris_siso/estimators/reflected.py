@@ -117,9 +117,7 @@ def search_threshold(scenario: Scenario, codebook: Codebook, n_directions: float
     return detection_threshold(n_delays * len(codebook.beams) * n_directions) + 1
 
 
-def candidate_delays(
-    scenario: Scenario, codebook: Codebook, survey: Survey, direct_delay_s: float
-) -> list[float]:
+def candidate_delays(scenario: Scenario, codebook: Codebook, survey: Survey, direct_delay_s: float) -> list[float]:
     """The earliest strong peak among the delays that geometry allows; none if no peak is beyond doubt.
 
     After a thorough survey, doubt gives the three highest peaks instead.
@@ -127,12 +125,8 @@ def candidate_delays(
     rows, delays_s, cell_s = survey.by_symbol, survey.delays_s, 1 / scenario.bandwidth_hz
     rows = (rows[::2] - rows[1::2]) / np.sqrt(2) if codebook.paired else rows
     power = column_powers(rows) / (len(rows) * survey.noise)
-    longest_s = (
-        2 * geometry.distance(scenario.bs_position_m, scenario.ris_position_m) / scenario.light_speed_m_s
-    )
-    feasible = np.flatnonzero(
-        (delays_s > direct_delay_s - cell_s) & (delays_s < direct_delay_s + longest_s + cell_s)
-    )
+    longest_s = 2 * geometry.distance(scenario.bs_position_m, scenario.ris_position_m) / scenario.light_speed_m_s
+    feasible = np.flatnonzero((delays_s > direct_delay_s - cell_s) & (delays_s < direct_delay_s + longest_s + cell_s))
     inside = np.pad(power[feasible], 1)
     peaks = feasible[(inside[1:-1] >= inside[:-2]) & (inside[1:-1] >= inside[2:])]
     certain = peaks[power[peaks] > noise_quantile(len(rows), 1e-6)]
@@ -165,9 +159,7 @@ def starts(window: ReflectedWindow, data: Array, n_peaks: int) -> list[Array]:
 
 def fit_single(window: ReflectedWindow, data: Array, n_peaks: int) -> tuple[Fit, float]:
     """The best single path, and by how much the best one in a clearly different direction fits worse."""
-    fits = sorted(
-        (window.fit(data, start[None]) for start in starts(window, data, n_peaks)), key=lambda f: f.cost
-    )
+    fits = sorted((window.fit(data, start[None]) for start in starts(window, data, n_peaks)), key=lambda f: f.cost)
     found = fits[0].parameters[0]
     twins = window.aliases(found)[1:]
     if window.codebook.binary:  # real coefficients make a mirror beam
@@ -181,14 +173,8 @@ def fit_single(window: ReflectedWindow, data: Array, n_peaks: int) -> tuple[Fit,
     # A fit may wander out of the directions that the user can have; it then wins only if all did.
     cosines = np.array([fit.parameters[0, 2:] for fit in fits])
     possible = allowed(window.scenario, window.codebook, cosines, window.cells[2:] / 2)
-    fits = sorted(
-        (fit for fit, ok in zip(fits, possible | ~possible.any(), strict=True) if ok), key=lambda f: f.cost
-    )
-    rivals = [
-        f.cost
-        for f in fits
-        if (np.abs(f.parameters - fits[0].parameters)[0, 2:] > window.cells[2:] / 2).any()
-    ]
+    fits = sorted((fit for fit, ok in zip(fits, possible | ~possible.any(), strict=True) if ok), key=lambda f: f.cost)
+    rivals = [f.cost for f in fits if (np.abs(f.parameters - fits[0].parameters)[0, 2:] > window.cells[2:] / 2).any()]
     return fits[0], min(rivals, default=np.inf) - fits[0].cost
 
 
@@ -200,9 +186,7 @@ def refit(
     if not reflected.needs_new_window(observation, first, noise):
         return Group(window, window.refit(window.data(*others), reflected.fit))
     delay_s, speed_m_s = parameters[first, :2]
-    reach_cells = (
-        0 if len(reflected) == 1 else 0.5 + np.abs(parameters[:, 0] - delay_s).max() / window.cells[0]
-    )
+    reach_cells = 0 if len(reflected) == 1 else 0.5 + np.abs(parameters[:, 0] - delay_s).max() / window.cells[0]
     window = ReflectedWindow(observation, window.codebook, delay_s, speed_m_s, reach_cells, window.response)
     return Group(window, window.fit(window.data(*others), parameters, reflected.fit.ridge))
 
@@ -214,12 +198,10 @@ def resolve_echoes(
     narrow, parameters = reflected.window, reflected.fit.parameters
     scenario, codebook = narrow.scenario, narrow.codebook
     delay_s, speed_m_s = parameters[line_of_sight(reflected), :2]
-    window = ReflectedWindow(
-        observation, codebook, delay_s + 2 * narrow.cells[0], speed_m_s, 4, narrow.response
-    )
+    window = ReflectedWindow(observation, codebook, delay_s + 2 * narrow.cells[0], speed_m_s, 4, narrow.response)
     data, delays_s = window.data(*others), window.delay_grid()
     fit = window.fit(data, parameters, noise / np.vdot(data, data).real, roughly=True)
-    threshold = search_threshold(scenario, codebook, 4 * np.prod(scenario.ris_shape)) * noise
+    threshold = search_threshold(scenario, codebook, 4 * codebook.beams[0].size) * noise
     while len(fit.gains) < MAX_PATHS:
         per_beam = window.per_beam(fit.residual, delays_s)
         power = column_powers(per_beam.T) / (scenario.n_symbols * (window.scale @ window.scale))
@@ -227,12 +209,8 @@ def resolve_echoes(
             break
         (peak,) = search_directions(scenario, codebook, per_beam[power.argmax()], everywhere=True)
         aliases = window.aliases(np.array([delays_s[power.argmax()], peak.speed_m_s, *peak.cosines]))
-        physical = [
-            start for start in aliases if np.linalg.norm(start[2:] + window.incident) <= 2
-        ] or aliases[:1]
-        start, _ = max(
-            (window.best_delay(fit.residual, start) for start in physical), key=lambda pair: pair[1]
-        )
+        physical = [start for start in aliases if np.linalg.norm(start[2:] + window.incident) <= 2] or aliases[:1]
+        start, _ = max((window.best_delay(fit.residual, start) for start in physical), key=lambda pair: pair[1])
         larger = window.fit(data, np.vstack([fit.parameters, start]), fit.ridge, roughly=True)
         gaps = np.abs(larger.parameters[:, None] - larger.parameters) / window.cells
         if (gaps < [0.3, np.inf, 0.7, 0.7]).all(axis=-1).sum() > len(gaps):

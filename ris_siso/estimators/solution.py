@@ -27,9 +27,7 @@ class Solution:
         """The FIM: four unknowns for each path that misses the RIS, then six for each path by it."""
         first, second, window = self.direct.fit.jacobian, self.reflected.fit.jacobian, self.reflected.window
         seen = self.direct.window.view(window.probes, second.reshape(-1, *window.shape))
-        first, second, seen = (
-            matrix.reshape(len(matrix), -1).view(float) for matrix in (first, second, seen)
-        )
+        first, second, seen = (matrix.reshape(len(matrix), -1).view(float) for matrix in (first, second, seen))
         cross = first @ seen.T
         return 2 / self.noise * np.block([[first @ first.T, cross], [cross.T, second @ second.T]])
 
@@ -76,9 +74,7 @@ def settle(observation: Observation, solution: Solution) -> Solution:
         if turn >= (2 if paired else 1):
             solution = _leap(solution)
         reflected = solution.reflected
-        direct = direct_paths.prune(
-            direct_paths.refit(observation, solution.direct, noise, reflected.term), noise
-        )
+        direct = direct_paths.prune(direct_paths.refit(observation, solution.direct, noise, reflected.term), noise)
         stale = reflected.needs_new_window(observation, reflected_paths.line_of_sight(reflected), noise)
         if paired and not stale and direct.is_near(before.direct, 0.1 * noise):
             return replace(solution, direct=direct)

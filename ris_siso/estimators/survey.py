@@ -39,25 +39,19 @@ class Survey:
     power: Array  # mean over those symbols
     tone_energy: Array  # of the strongest path that misses the RIS
     tone_speed_m_s: Array
-    clutter: (
-        Array  # power that is spread over all speeds, as that of a path by the RIS is; at least the noise
-    )
+    clutter: Array  # power that is spread over all speeds, as that of a path by the RIS is; at least the noise
     threshold: float  # for `tone_energy` over `clutter`
 
     @property
     def tones(self) -> Array:
         """Indices of the delays where an echo stands out, by too much to be the strongest one's sidelobe."""
         found = self.tone_energy > self.threshold * self.clutter
-        return np.flatnonzero(
-            found & (self.tone_energy >= 0.02 * self.tone_energy.max(where=found, initial=0))
-        )
+        return np.flatnonzero(found & (self.tone_energy >= 0.02 * self.tone_energy.max(where=found, initial=0)))
 
     @property
     def has_leftover(self) -> bool:
         """Whether any delay holds more than noise, at whatever speed."""
-        return bool(
-            self.power.max() > self.noise * noise_quantile(len(self.by_symbol), 1e-3 / len(self.power))
-        )
+        return bool(self.power.max() > self.noise * noise_quantile(len(self.by_symbol), 1e-3 / len(self.power)))
 
 
 def take_survey(residual: Observation, delay_s: float, speed_m_s: float, thorough: bool) -> Survey:
@@ -72,9 +66,7 @@ def take_survey(residual: Observation, delay_s: float, speed_m_s: float, thoroug
     # A reflected path is at most twice the BS-RIS distance longer than the direct one.
     baseline_m = np.linalg.norm(np.subtract(scenario.bs_position_m, scenario.ris_position_m))
     period_s, echo_reach_s = residual.delay_period_s, ECHO_REACH_CELLS / scenario.bandwidth_hz
-    before_s = min(
-        echo_reach_s, period_s / 4, max(period_s - 2 * baseline_m / scenario.light_speed_m_s, 0) / 2
-    )
+    before_s = min(echo_reach_s, period_s / 4, max(period_s - 2 * baseline_m / scenario.light_speed_m_s, 0) / 2)
     after_s = min(2 * baseline_m / scenario.light_speed_m_s + echo_reach_s, period_s - before_s)
     bins = np.arange(round((delay_s - before_s) / bin_s), round((delay_s + after_s) / bin_s))
 
@@ -110,6 +102,4 @@ def take_survey(residual: Observation, delay_s: float, speed_m_s: float, thoroug
         threshold = detection_threshold(len(bins))
     tone_energy[np.abs(bins * bin_s - delay_s) > echo_reach_s] = 0
     clutter = np.maximum(clutter, noise)
-    return Survey(
-        float(noise), bins * bin_s, by_symbol, power, tone_energy, tone_speed_m_s, clutter, threshold
-    )
+    return Survey(float(noise), bins * bin_s, by_symbol, power, tone_energy, tone_speed_m_s, clutter, threshold)

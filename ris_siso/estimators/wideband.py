@@ -35,13 +35,9 @@ def _find_reflected(
     first = direct_paths.line_of_sight(direct)
     delay_s, speed_m_s = parameters[first]
     # Without the +/- code, the RIS path's mean over the frame passes for an echo. So try without each, too.
-    options = [
-        (direct, delay) for delay in reflected_paths.candidate_delays(scenario, codebook, survey, delay_s)
-    ]
+    options = [(direct, delay) for delay in reflected_paths.candidate_delays(scenario, codebook, survey, delay_s)]
     if not codebook.paired:
-        longest_s = (
-            2 * geometry.distance(scenario.bs_position_m, scenario.ris_position_m) / scenario.light_speed_m_s
-        )
+        longest_s = 2 * geometry.distance(scenario.bs_position_m, scenario.ris_position_m) / scenario.light_speed_m_s
         suspects = [i for i in np.argsort(-direct.fit.energies) if 0 < parameters[i, 0] - delay_s < longest_s]
         for i in suspects[:3]:
             kept = np.abs(parameters[:, 0] - parameters[i, 0]) * scenario.bandwidth_hz > 0.5
@@ -61,9 +57,7 @@ def _find_reflected(
 def _survey(observation: Observation, solution: Solution) -> Survey:
     direct = solution.direct
     delay_s = direct.fit.parameters[direct_paths.line_of_sight(direct), 0]
-    return take_survey(
-        observation.minus(direct.term, solution.reflected.term), delay_s, direct.window.speed_m_s, False
-    )
+    return take_survey(observation.minus(direct.term, solution.reflected.term), delay_s, direct.window.speed_m_s, False)
 
 
 def _complete(observation: Observation, solution: Solution, thorough: bool) -> tuple[Solution, Survey]:
@@ -91,9 +85,7 @@ def _misfit_at_path(reflected: Group[ReflectedWindow], path: int, noise: float) 
     window, fit = reflected.window, reflected.fit
     (probe,) = window.delay_factors(fit.parameters[path, :1]) / np.linalg.norm(window.scale)
     per_symbol = probe.conj() @ fit.residual.reshape(window.shape)
-    return np.vdot(per_symbol, per_symbol).real - noise * len(per_symbol) * noise_quantile(
-        len(per_symbol), 1e-6
-    )
+    return np.vdot(per_symbol, per_symbol).real - noise * len(per_symbol) * noise_quantile(len(per_symbol), 1e-6)
 
 
 def _is_clean(solution: Solution, survey: Survey) -> bool:
@@ -128,14 +120,12 @@ def _quick_pass(
 ) -> tuple[Solution | None, bool]:
     """A solution, unless echoes move or no RIS path stands out; and whether it leaves only noise."""
     if not codebook.paired:  # the RIS path would pass for a crowd of echoes, so look for it before them
-        survey = take_survey(
-            observation.minus(direct.term), direct.window.delay_s, direct.window.speed_m_s, False
-        )
-        for solution in _two_path_solutions(observation, codebook, direct, survey):
-            after = _survey(observation, solution)
-            solution = replace(solution, noise=after.noise)
-            if _is_clean(solution, after):
-                return solution, True
+        survey = take_survey(observation.minus(direct.term), direct.window.delay_s, direct.window.speed_m_s, False)
+        for plain in _two_path_solutions(observation, codebook, direct, survey):
+            after = _survey(observation, plain)
+            plain = replace(plain, noise=after.noise)
+            if _is_clean(plain, after):
+                return plain, True
     direct, survey = direct_paths.resolve_echoes(observation, direct, thorough=False)
     if len(direct) > 1 and direct.window.at_speed_limit(direct.fit):
         return None, False
@@ -177,16 +167,10 @@ def fit_frame(observation: Observation, codebook: Codebook) -> Solution:
     return solution
 
 
-def _missing_path(
-    observation: Observation, codebook: Codebook, solution: Solution, first: int, second: int
-) -> str:
-    if solution.direct.fit.energies[first] < solution.noise * (
-        detection_threshold(observation.samples.size) + 2
-    ):
+def _missing_path(observation: Observation, codebook: Codebook, solution: Solution, first: int, second: int) -> str:
+    if solution.direct.fit.energies[first] < solution.noise * (detection_threshold(observation.samples.size) + 2):
         return "the direct path is not detected"
-    if solution.reflected.fit.energies[second] < solution.noise * search_threshold(
-        observation.scenario, codebook
-    ):
+    if solution.reflected.fit.energies[second] < solution.noise * search_threshold(observation.scenario, codebook):
         return "the reflected path is not detected"
     return ""
 
@@ -205,9 +189,7 @@ def _doubt(solution: Solution, first: int, second: int, covariance: Array) -> st
         return "the model does not fit the frame"
     if solution.lead < 5 * noise:
         return "another direction fits about as well"
-    if not allowed(
-        window.scenario, window.codebook, reflected.fit.parameters[None, second, 2:], window.cells[2:]
-    )[0]:
+    if not allowed(window.scenario, window.codebook, reflected.fit.parameters[None, second, 2:], window.cells[2:])[0]:
         return "the direction found lies outside the prior"
     return "" if np.isfinite(covariance).all() else "the frame does not determine the position"
 
@@ -225,9 +207,8 @@ def estimate(observation: Observation, codebook: Codebook) -> Estimate:
     lag_s_per_m_s = wideband * half_duration(scenario) / scenario.light_speed_m_s
     to_start = np.array([[1, lag_s_per_m_s, 0, 0, 0, 0], [0, 0, 1, lag_s_per_m_s, 0, 0], *np.eye(6)[4:]])
     angles_rad = geometry.angles(geometry.direction_from_cosines(found[4:]))
-    channel = ChannelParameters(
-        *(to_start[:2] @ found).tolist(), *angles_rad, float(found[1]), float(found[3])
-    )
+    direct_s, reflected_s = (to_start[:2] @ found).tolist()
+    channel = ChannelParameters(direct_s, reflected_s, *angles_rad, float(found[1]), float(found[3]))
     missing = _missing_path(observation, codebook, solution, first, second)
     result = position_estimate(scenario, channel, observation.delay_period_s, missing)
 

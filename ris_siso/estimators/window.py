@@ -139,9 +139,7 @@ class Group(Generic[W]):
 
     def is_near(self, other: "Group[W]", energy: float) -> bool:
         """Whether the two fits differ by less than that energy."""
-        return (
-            self.window is other.window and np.linalg.norm(self.fit.signal - other.fit.signal) ** 2 < energy
-        )
+        return self.window is other.window and np.linalg.norm(self.fit.signal - other.fit.signal) ** 2 < energy
 
     def first_arrival(self, min_share: float, among: Array | None = None) -> int:
         """The earliest path that has at least that share of the strongest one's energy.
@@ -168,7 +166,5 @@ class Group(Generic[W]):
             / self.window.scenario.light_speed_m_s
         )
         return bool(
-            at_edge
-            or drift_s > self.window.reach_s / 4
-            or bias_cells**2 * self.fit.energies[path] > 1e-4 * noise
+            at_edge or drift_s > self.window.reach_s / 4 or bias_cells**2 * self.fit.energies[path] > 1e-4 * noise
         )

@@ -51,15 +51,11 @@ def curve_table(results: dict[str, xr.Dataset]) -> pd.DataFrame:
                 f"{quantity}_high_m": "ci_high_m",
             }
             table = results[name][[*columns, "n_trials"]].to_dataframe().reset_index()
-            table = table.rename(columns=columns | {x_name: "x", "panel": "figure"})
+            table = table.rename(columns=columns | {x_name: "x", "panel": "figure", "estimator": "method"})
             if quantity == "peb":
-                table = table[table.method == "paper"].assign(
-                    method="", n_trials=results[name].sizes["realization"]
-                )
+                table = table[table.method == "paper"].assign(method="", n_trials=results[name].sizes["realization"])
             fixed = {"figure": figure, "channel": "wideband", "quantity": quantity, "x_name": x_name}
-            tables.append(
-                table[table.n_trials > 0].assign(**{k: v for k, v in fixed.items() if k not in table})
-            )
+            tables.append(table[table.n_trials > 0].assign(**{k: v for k, v in fixed.items() if k not in table}))
     table = pd.concat(tables)[[*POINT, "value_m", "method", "n_trials", "ci_low_m", "ci_high_m"]]
     return table.sort_values([*POINT[:-1], "method", "x"], ignore_index=True)
 

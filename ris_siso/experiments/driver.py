@@ -33,9 +33,7 @@ def _changes_by_label(axes: Axes) -> dict[str, Mapping[Any, Mapping[str, Any]]]:
     result = {}
     for name, axis in axes.items():
         if isinstance(axis, str) or not isinstance(axis, Iterable):
-            raise ValueError(
-                f"axis {name!r} must be a list of values or a dict of labelled changes, not {axis!r}"
-            )
+            raise ValueError(f"axis {name!r} must be a list of values or a dict of labelled changes, not {axis!r}")
         if not isinstance(axis, Mapping):
             values = list(axis)
             axis = {(v if np.isscalar(v) else str(v)): {name: v} for v in values}
@@ -43,13 +41,11 @@ def _changes_by_label(axes: Axes) -> dict[str, Mapping[Any, Mapping[str, Any]]]:
                 raise ValueError(f"axis {name!r} lists a value twice")
         if not axis:
             raise ValueError(f"axis {name!r} is empty; give it at least one value")
-        result[name] = axis
+        result["estimator" if name == "method" else name] = axis
     return result
 
 
-def _plan(
-    records: dict[Setting, Record], budgets: dict[Setting, int], n_codebooks: int, seed: int
-) -> list[Task]:
+def _plan(records: dict[Setting, Record], budgets: dict[Setting, int], n_codebooks: int, seed: int) -> list[Task]:
     """Tasks for what is missing. Neighbouring settings go together, to share noise and codebooks."""
     groups: list[list[Setting]] = [[]]
     held_bytes = 0
@@ -87,9 +83,7 @@ def _work(jobs: Iterable[Job]) -> int:
     return sum(len(job.draws) + job.with_bounds for job in jobs)
 
 
-def _collect(
-    finished: Iterable[list[Outcome]], records: dict[Setting, Record], store: Store | None, bar: tqdm
-) -> None:
+def _collect(finished: Iterable[list[Outcome]], records: dict[Setting, Record], store: Store | None, bar: tqdm) -> None:
     unsaved: dict[Setting, list[Outcome]] = defaultdict(list)
 
     def save() -> None:
@@ -149,6 +143,7 @@ def sweep(
         sweep(Setting(), {"method": ["paper", "wideband"],
                           "height_m": {z: {"position_m": (-10, 10, z)} for z in (-10, -5)}})
 
+    The axis "method" becomes the dimension "estimator", since xarray's `sel` has its own use for that word.
     The result holds each trial's errors, each realization's bounds, and per point `rmse_m`, `peb_m`,
     their 95 % intervals, `n_trials` and `n_unreliable`. Unreliable trials count in the RMSE. Its
     attributes say what made it. The numbers do not depend on `workers`, `scheduler` or interruptions.
@@ -165,8 +160,7 @@ def sweep(
         for changes in product(*(axis.values() for axis in labels.values()))
     ]
     budgets = {
-        s: checks.count("n_noise", n_noise(s) if callable(n_noise) else n_noise, 0) if s.method else 0
-        for s in settings
+        s: checks.count("n_noise", n_noise(s) if callable(n_noise) else n_noise, 0) if s.method else 0 for s in settings
     }
     shelf = None if store is None else Store(store)
     records = {s: shelf.load(s, seed) if shelf and not recompute else Record(s, seed) for s in budgets}

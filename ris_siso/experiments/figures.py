@@ -56,8 +56,7 @@ def _distance_axes(scenario: Scenario, stride: int) -> Axes:
         },
         "codebook": CODEBOOKS,
         "r_m": {
-            round(r, 12): {"position_m": on_path(r, scenario)}
-            for r in np.geomspace(2, 100, 10)[::stride].tolist()
+            round(r, 12): {"position_m": on_path(r, scenario)} for r in np.geomspace(2, 100, 10)[::stride].tolist()
         },
         "channel": ("wideband", "narrowband"),
     }
@@ -80,9 +79,7 @@ def snr(scenario: Scenario, preset: str) -> Experiment:
     """Figure 5: the transmit power varies."""
     nominal_db = direct_snr_db(scenario, User(on_path(5, scenario)))
     steps_db = range(30, -45, -2 * _pick(preset, 11, 3, 1))[::-1]
-    powers = {
-        round(nominal_db + step, 12): {"tx_power_dbm": scenario.tx_power_dbm + step} for step in steps_db
-    }
+    powers = {round(nominal_db + step, 12): {"tx_power_dbm": scenario.tx_power_dbm + step} for step in steps_db}
     axes = {"codebook": CODEBOOKS, "snr_db": powers, "method": _METHODS}
     return Experiment(Setting(scenario, on_path(5, scenario)), axes, *_pick(preset, (2, 1), (6, 4), (20, 20)))
 
@@ -117,9 +114,7 @@ def mobility(scenario: Scenario, preset: str) -> Experiment:
 
 def uncertainty(scenario: Scenario, preset: str) -> Experiment:
     """Figure 8."""
-    cases: dict[str, dict[str, float]] = {
-        f"{radius:g} m": {"prior_radius_m": radius} for radius in (0.1, 0.5, 1, 3)
-    }
+    cases: dict[str, dict[str, float]] = {f"{radius:g} m": {"prior_radius_m": radius} for radius in (0.1, 0.5, 1, 3)}
     axes = {"case": cases | {"scatterers": {"n_scatterers": 10}}, "method": _METHODS}
     return Experiment(_setting(scenario), axes, *_pick(preset, (2, 2), (12, 8), (100, 100)))
 
@@ -136,9 +131,7 @@ def hard_cases(scenario: Scenario, preset: str) -> Experiment:
     return Experiment(base, {"case": cases, "codebook": CODEBOOKS}, *_pick(preset, (2, 1), (3, 10), (20, 20)))
 
 
-EXPERIMENTS = {
-    f.__name__: f for f in (distance_bounds, distance, snr, bandwidth, mobility, uncertainty, hard_cases)
-}
+EXPERIMENTS = {f.__name__: f for f in (distance_bounds, distance, snr, bandwidth, mobility, uncertainty, hard_cases)}
 
 
 @dataclass(frozen=True)
@@ -162,8 +155,6 @@ class Runner:
         checks.choice("experiment", name, EXPERIMENTS)
         return self.sweep(*EXPERIMENTS[name](self.scenario, self.preset))
 
-    def sweep(
-        self, base: Setting, axes: Axes, n_codebooks: int, n_noise: int | Callable[[Setting], int]
-    ) -> xr.Dataset:
+    def sweep(self, base: Setting, axes: Axes, n_codebooks: int, n_noise: int | Callable[[Setting], int]) -> xr.Dataset:
         options = {name: value for name, value in vars(self).items() if name not in ("preset", "scenario")}
         return sweep(base, axes, n_codebooks, n_noise, **options).assign_attrs(preset=self.preset)

@@ -32,7 +32,7 @@ def _verdict(fully: Any, partly: Any = False) -> str:
 
 def _on_distance(results: xr.Dataset) -> Iterator[Statement]:
     ratio = results.rmse_m / results.peb_m
-    narrow = ratio.sel(panel="4a", channel="narrowband", method="paper")
+    narrow = ratio.sel(panel="4a", channel="narrowband", estimator="paper")
     inner = narrow.sel(r_m=slice(None, 50))
     yield Statement(
         "Fig. 4a",
@@ -40,7 +40,7 @@ def _on_distance(results: xr.Dataset) -> Iterator[Statement]:
         _verdict(abs(narrow - 1) < 0.2, abs(inner - 1) < 0.2),
         f"RMSE / PEB is {inner.min():.2f} to {inner.max():.2f} up to 50 m, and at most {narrow.max():.2f} beyond.",
     )
-    near = ratio.sel(channel="wideband", method="paper").sel(r_m=slice(None, 5)).mean("r_m")
+    near = ratio.sel(channel="wideband", estimator="paper").sel(r_m=slice(None, 5)).mean("r_m")
     full, beams = near.sel(panel="4a"), near.sel(codebook="directional")
     yield Statement(
         "Fig. 4a",
@@ -60,22 +60,23 @@ def _on_distance(results: xr.Dataset) -> Iterator[Statement]:
         _verdict(beams[1:] < beams[0]),
         f"The directional {beams[0]:.1f} becomes {beams[1]:.1f} and {beams[2]:.1f}.",
     )
-    far = ratio.sel(panel="4b", codebook="random", channel="wideband", method="paper").isel(r_m=-1)
+    far = ratio.sel(panel="4b", codebook="random", channel="wideband", estimator="paper").isel(r_m=-1)
     yield Statement(
         "Fig. 4b",
         "With the small surface and random profiles, distant users are below threshold.",
         _verdict(far > 2),
         f"RMSE / PEB is {far:.1f} at 100 m.",
     )
-    peb_m = results.peb_m.sel(method="paper")
+    peb_m = results.peb_m.sel(estimator="paper")
     change = abs(peb_m.sel(channel="wideband") / peb_m.sel(channel="narrowband") - 1)
     yield Statement(
         "Fig. 4, conclusion",
         "Wideband effects leave the bound almost unchanged.",
         _verdict(change < 0.05, (change < 0.05).mean() > 0.9),
-        f"It changes by under 5 % at {(change < 0.05).sum():.0f} of {change.size} points, and by {100 * change.max():.0f} % at worst.",
+        f"It changes by under 5 % at {(change < 0.05).sum():.0f} of {change.size} points, "
+        f"and by {100 * change.max():.0f} % at worst.",
     )
-    better = ratio.sel(channel="wideband", method="wideband").sel(r_m=slice(None, 30))
+    better = ratio.sel(channel="wideband", estimator="wideband").sel(r_m=slice(None, 30))
     yield Statement(
         "Fig. 4, conclusion",
         "A better estimator could remove the shortfall.",
@@ -85,7 +86,7 @@ def _on_distance(results: xr.Dataset) -> Iterator[Statement]:
 
 
 def _on_snr_and_bandwidth(snr: xr.Dataset, bandwidth: xr.Dataset) -> Iterator[Statement]:
-    snr, bandwidth = snr.sel(method="paper"), bandwidth.sel(method="paper")
+    snr, bandwidth = snr.sel(estimator="paper"), bandwidth.sel(estimator="paper")
     failing_db = snr.snr_db.where(snr.n_unreliable.sel(codebook="random") > 0).max()
     yield Statement(
         "Fig. 5",
@@ -113,7 +114,8 @@ def _on_snr_and_bandwidth(snr: xr.Dataset, bandwidth: xr.Dataset) -> Iterator[St
         "Fig. 6, conclusion",
         "With directional profiles, more than 140 MHz does harm.",
         _verdict(abs(best_mhz - 140) <= 12, curve_m[-1] > 2 * curve_m.min() and best_mhz < 240),
-        f"The minimum is at {best_mhz:.0f} MHz, and within 5 % of it from {flat_mhz.min():.0f} to {flat_mhz.max():.0f} MHz.",
+        f"The minimum is at {best_mhz:.0f} MHz, "
+        f"and within 5 % of it from {flat_mhz.min():.0f} to {flat_mhz.max():.0f} MHz.",
     )
 
 
@@ -152,12 +154,13 @@ def _on_mobility(results: xr.Dataset) -> Iterator[Statement]:
         "Fig. 7c",
         "A fast user's velocity is slightly less accurate.",
         _verdict((wide > 1) & (wide < 2), (narrow > 1) & (narrow < 2)),
-        f"Its RMSE grows up to {narrow.max():.1f} times on the narrowband channel, and {wide.max():.1f} times on the wideband one.",
+        f"Its RMSE grows up to {narrow.max():.1f} times on the narrowband channel, "
+        f"and {wide.max():.1f} times on the wideband one.",
     )
 
 
 def _on_uncertainty(results: xr.Dataset) -> Iterator[Statement]:
-    results = results.sel(method="paper")
+    results = results.sel(estimator="paper")
     per_codebook_mm = 1e3 * mean_square(results.position_error_m) ** 0.5
     median_mm = per_codebook_mm.median("realization")
     radii_mm = median_mm.drop_sel(case="scatterers")
@@ -197,9 +200,7 @@ def _on_unplotted_results() -> Iterator[Statement]:
                 setting.draw_user(0, index),
             )
             frame = simulate(scenario, codebook, user, stream(0, "noise", index, 0))
-            errors = np.subtract(
-                locate(frame, scenario, codebook, "paper").channel, channel_parameters(scenario, user)
-            )
+            errors = np.subtract(locate(frame, scenario, codebook, "paper").channel, channel_parameters(scenario, user))
             bounds = error_bounds(scenario, codebook, user).channel
             if setting is loud:
                 angle_ratios.append(abs(errors[3]) / bounds["elevation_rad"])

@@ -9,6 +9,7 @@ import numpy as np
 from .. import checks, geometry
 from ..channel import CHANNELS
 from ..codebooks import Codebook, directional_codebook, random_codebook, require_even_symbols
+from ..estimators import METHODS
 from ..rays import Multipath, line_of_sight, scattered_rays, scatterers_on_disc
 from ..scenario import TABLE_I, Prior, Scenario, User, Vector
 
@@ -59,7 +60,7 @@ class Setting:
         geometry.require_valid_user(self.scenario, user)
         checks.choice("codebook", self.codebook, CODEBOOKS)
         checks.choice("channel", self.channel, CHANNELS)
-        checks.choice("method", self.method, ("wideband", "paper", None))
+        checks.choice("method", self.method, (*METHODS, None))
         checks.choice("paired", self.paired, (True, False))
         if self.paired:
             require_even_symbols(self.scenario)
@@ -94,9 +95,7 @@ class Setting:
 
     def draw_user(self, seed: int, realization: int) -> User:
         bias_s = stream(seed, "clock", realization).random() / self.scenario.subcarrier_spacing_hz
-        return User(
-            self.position_m, self.velocity_m_s, bias_s if self.clock_bias_s is None else self.clock_bias_s
-        )
+        return User(self.position_m, self.velocity_m_s, bias_s if self.clock_bias_s is None else self.clock_bias_s)
 
     @property
     def codebook_identity(self) -> tuple[Any, ...]:

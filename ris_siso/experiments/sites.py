@@ -63,24 +63,20 @@ def locate_users(
     workers: int | None = None,
     progress: bool = True,
 ) -> xr.Dataset:
-    """Errors by user, codebook and method. Each user draws its own clock bias, prior, codebook and noise.
+    """Errors by user, codebook and estimator. Each user draws its own clock bias, prior, codebook and noise.
 
     `position_bound_m` is the PEB that the user would have in free space.
     """
     calls = [
-        delayed(_one_user)(
-            Setting(scenario, user.position_m, user.velocity_m_s, codebook=kind), own_rays, seed, index
-        )
+        delayed(_one_user)(Setting(scenario, user.position_m, user.velocity_m_s, codebook=kind), own_rays, seed, index)
         for index, (user, own_rays) in enumerate(zip(users, rays, strict=True))
         for kind in CODEBOOKS
     ]
-    rows = list(
-        tqdm(Parallel(workers or -1, return_as="generator")(calls), total=len(calls), disable=not progress)
-    )
+    rows = list(tqdm(Parallel(workers or -1, return_as="generator")(calls), total=len(calls), disable=not progress))
     table = np.reshape(rows, (len(users), len(CODEBOOKS), len(METHODS), len(_COLUMNS)))
     return xr.Dataset(
-        {name: (("user", "codebook", "method"), table[..., i]) for i, name in enumerate(_COLUMNS)},
-        {"codebook": list(CODEBOOKS), "method": list(METHODS)},
+        {name: (("user", "codebook", "estimator"), table[..., i]) for i, name in enumerate(_COLUMNS)},
+        {"codebook": list(CODEBOOKS), "estimator": list(METHODS)},
         {
             "format_version": FORMAT_VERSION,
             "results_version": RESULTS_VERSION,

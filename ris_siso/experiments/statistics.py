@@ -21,13 +21,9 @@ def _interval(value: xr.DataArray, influence: xr.DataArray) -> xr.Dataset:
     n = influence.sizes["realization"]
     half_width = value * np.nan
     if n > 1:
-        variance = ((influence - influence.mean("realization")) ** 2).sum("realization", skipna=False) / (
-            n - 1
-        )
+        variance = ((influence - influence.mean("realization")) ** 2).sum("realization", skipna=False) / (n - 1)
         half_width = stdtrit(n - 1, 0.975) * (variance / n) ** 0.5 / 2
-    return xr.Dataset(
-        {"value": value, "low": value * np.exp(-half_width), "high": value * np.exp(half_width)}
-    )
+    return xr.Dataset({"value": value, "low": value * np.exp(-half_width), "high": value * np.exp(half_width)})
 
 
 def rms_interval(values: xr.DataArray) -> xr.Dataset:

@@ -70,9 +70,7 @@ class Record:
         return ~np.isnan(self.trials[..., -1])
 
     def checksum(self) -> str:
-        numbers = np.nan_to_num(np.concatenate([self.trials.ravel(), self.bounds.ravel()]), nan=-1).astype(
-            "<f8"
-        )
+        numbers = np.nan_to_num(np.concatenate([self.trials.ravel(), self.bounds.ravel()]), nan=-1).astype("<f8")
         text = f"{self.setting.to_json()} {self.seed} {self.trials.shape} {self.versions}"
         return hashlib.sha256(text.encode() + numbers.tobytes()).hexdigest()
 
@@ -88,9 +86,7 @@ def write_record(path: Path, record: Record) -> None:
             file.createVariable(name, "d", ("realization",))[:] = values
         for name, values in zip(PER_TRIAL, np.moveaxis(record.trials, -1, 0), strict=True):
             if name == "reliable":
-                file.createVariable(name, "b", ("realization", "draw"))[:] = np.nan_to_num(
-                    values, nan=_NOT_RUN
-                )
+                file.createVariable(name, "b", ("realization", "draw"))[:] = np.nan_to_num(values, nan=_NOT_RUN)
             elif not np.isnan(values).all():
                 file.createVariable(name, "f", ("realization", "draw"))[:] = values
 
@@ -102,9 +98,7 @@ def read_record(path: Path) -> Record:
         with netcdf_file(io.BytesIO(content)) as file:
             format_version, checksum = int(file.format_version), file.sha256.decode()
             if format_version > FORMAT_VERSION:
-                raise NewerFormatError(
-                    f"{path} has format version {format_version}; upgrade ris-siso to read it"
-                )
+                raise NewerFormatError(f"{path} has format version {format_version}; upgrade ris-siso to read it")
             arrays = {name: variable.data for name, variable in file.variables.items()}
             arrays["reliable"] = np.where(arrays["reliable"] == _NOT_RUN, np.nan, arrays["reliable"])
             absent = np.full(arrays["reliable"].shape, np.nan)

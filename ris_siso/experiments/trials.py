@@ -55,11 +55,7 @@ def score(estimate: Estimate, scenario: Scenario, user: User) -> tuple[float, ..
         squared_mahalanobis = error_m @ np.linalg.pinv(covariance_m2, hermitian=True) @ error_m
     return (
         float(np.linalg.norm(error_m)),
-        abs(
-            float(
-                geometry.wrap(estimate.clock_bias_s - user.clock_bias_s, 1 / scenario.subcarrier_spacing_hz)
-            )
-        ),
+        abs(float(geometry.wrap(estimate.clock_bias_s - user.clock_bias_s, 1 / scenario.subcarrier_spacing_hz))),
         geometry.distance(estimate.velocity_m_s[:2], user.velocity_m_s[:2]),
         min(squared_mahalanobis, 1e30),
         estimate.reliable,
@@ -83,9 +79,7 @@ class _Realization:
     def clean_frame(self, setting: Setting) -> Array:
         setting = setting.replace(method=None)
         if setting not in self._frames:
-            paths = paths_from_rays(
-                setting.scenario, setting.draw_user(*self.key), setting.draw_rays(*self.key)
-            )
+            paths = paths_from_rays(setting.scenario, setting.draw_user(*self.key), setting.draw_rays(*self.key))
             self._frames[setting] = render(setting.scenario, self.codebook(setting), paths, setting.channel)
         return self._frames[setting]
 
@@ -125,11 +119,7 @@ def _run(task: Task) -> list[Outcome]:
 
     scores: list[list[tuple[float, ...]]] = [[] for _ in task.jobs]
     for n_symbols in {job.setting.scenario.n_symbols for job in task.jobs if job.draws}:
-        alike = {
-            i: job
-            for i, job in enumerate(task.jobs)
-            if job.draws and job.setting.scenario.n_symbols == n_symbols
-        }
+        alike = {i: job for i, job in enumerate(task.jobs) if job.draws and job.setting.scenario.n_symbols == n_symbols}
         clean = {i: realization.clean_frame(job.setting) for i, job in alike.items()}
         codebooks = {i: realization.codebook(job.setting) for i, job in alike.items()}
         users = {i: job.setting.draw_user(*realization.key) for i, job in alike.items()}

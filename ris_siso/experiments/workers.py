@@ -8,9 +8,7 @@ from joblib import Parallel, delayed
 from .trials import Outcome, Task, run_task
 
 
-def run_tasks(
-    tasks: list[Task], workers: int | None, scheduler: str | None
-) -> Generator[list[Outcome], None, None]:
+def run_tasks(tasks: list[Task], workers: int | None, scheduler: str | None) -> Generator[list[Outcome], None, None]:
     """Outcomes in the order they finish."""
     if scheduler and tasks:
         yield from _on_cluster(tasks, scheduler)

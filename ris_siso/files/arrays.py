@@ -35,9 +35,7 @@ def _admit(name: str, shape: tuple[int, ...], numeric: bool, kind: object) -> No
 def _read_npy(archive: zipfile.ZipFile, member: str) -> Array:
     with archive.open(member) as file:
         old = np.lib.format.read_magic(file) == (1, 0)
-        shape, _, dtype = (
-            np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-        )(file)
+        shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(file)
     _admit(member.removesuffix(".npy"), shape, dtype.kind in "biufc", f"of type {dtype}")
     with archive.open(member) as file:
         return np.lib.format.read_array(file, allow_pickle=False)
@@ -53,9 +51,7 @@ def _read_mat(path: Path, name: str, shape: tuple[int, ...], kind: str) -> Array
 def _read_hdf5(file: h5py.File, name: str) -> Array:
     item = file[name] if isinstance(file.get(name, getlink=True), h5py.HardLink) else None
     if not isinstance(item, h5py.Dataset) or item.is_virtual or item.external:
-        raise _RefusalError(
-            f"{name} must be a plain array of numbers, not a struct, a sparse matrix or a link"
-        )
+        raise _RefusalError(f"{name} must be a plain array of numbers, not a struct, a sparse matrix or a link")
     kind = np.bytes_(item.attrs.get("MATLAB_class", "double")).decode()
     parts = item.dtype.names == ("real", "imag")
     numeric = kind in _MATLAB_NUMBERS and (item.dtype["real"] if parts else item.dtype).kind in "biufc"

@@ -103,9 +103,7 @@ def _choose_layouts(
         )
     for i, (name, flag) in enumerate([("Y", "--y-layout"), ("profiles", "--profiles-layout")]):
         if len(options := sorted({str(reading[i]) for reading in readings})) > 1:
-            raise ValueError(
-                f"{name} of shape {shapes[i]} can be read two ways; choose {flag} {' or '.join(options)}"
-            )
+            raise ValueError(f"{name} of shape {shapes[i]} can be read two ways; choose {flag} {' or '.join(options)}")
     if "M1" not in readings[0][2]:
         raise ValueError(
             f"profiles of shape {shapes[1]} do not show the surface's shape; give ris_shape in the scenario"
@@ -179,9 +177,7 @@ def read_capture(
         frame = frame if frame_layout == "NxL" else frame.T
         return Capture(
             frame,
-            partial.replace(
-                n_subcarriers=sizes["N"], n_symbols=sizes["L"], ris_shape=(sizes["M1"], sizes["M2"])
-            ),
+            partial.replace(n_subcarriers=sizes["N"], n_symbols=sizes["L"], ris_shape=(sizes["M1"], sizes["M2"])),
             Codebook(_as_profiles(profiles, profile_layout, sizes), _as_prior(found)),
             _as_pilots(found["pilots"], frame, frame_layout) if "pilots" in found else None,
         )

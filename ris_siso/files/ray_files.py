@@ -37,9 +37,7 @@ def _blocks(path: Path, n_columns: int) -> list[Array]:
             elif row is None and blocks == [[]] and line.lstrip()[0] not in "+-.0123456789":
                 continue
             elif row is None or (row and (len(row) != n_columns or not np.isfinite(row).all())):
-                raise ValueError(
-                    f"line {number} must hold {n_columns} finite numbers, not {line.strip()[:80]!r}"
-                )
+                raise ValueError(f"line {number} must hold {n_columns} finite numbers, not {line.strip()[:80]!r}")
             elif row:
                 blocks[-1].append(row)
         if not any(blocks):
@@ -50,9 +48,7 @@ def _blocks(path: Path, n_columns: int) -> list[Array]:
 def _direction(azimuth_deg: Array, elevation_deg: Array) -> Array:
     """Elevation is from the horizon here, unlike the paper's."""
     azimuth, elevation = np.radians([azimuth_deg, elevation_deg])
-    return np.stack(
-        [np.cos(elevation) * np.cos(azimuth), np.cos(elevation) * np.sin(azimuth), np.sin(elevation)], 1
-    )
+    return np.stack([np.cos(elevation) * np.cos(azimuth), np.cos(elevation) * np.sin(azimuth), np.sin(elevation)], 1)
 
 
 def read_rays(path: str | Path) -> list[Rays]:
@@ -77,9 +73,7 @@ def read_site(folder: str | Path) -> RayTracedSite:
                 raise ValueError(f"it holds {len(items)} lists of rays where {n_items} are needed")
         return items
 
-    bs_m, ris_m, users_m = (
-        np.concatenate(_blocks(folder / f"{name}_pos.txt", 3)) for name in ("AP", "RIS", "UE")
-    )
+    bs_m, ris_m, users_m = (np.concatenate(_blocks(folder / f"{name}_pos.txt", 3)) for name in ("AP", "RIS", "UE"))
     with blaming(folder):
         if len(bs_m) != 1 or len(ris_m) != 1:
             raise ValueError("AP_pos.txt and RIS_pos.txt must each hold one position")

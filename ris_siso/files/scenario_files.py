@@ -29,18 +29,14 @@ def read_settings(path: str | Path, required: Iterable[str] = ()) -> dict[str, A
         for key, value in table.items():
             name = key.strip().lower()
             if isinstance(value, dict):
-                raise ValueError(
-                    f"unknown table [{key}]; scenario keys stand at the top level, under no heading"
-                )
+                raise ValueError(f"unknown table [{key}]; scenario keys stand at the top level, under no heading")
             if name not in known:
                 raise checks.unknown_name("key", key, known)
             if name in settings:
                 raise ValueError(f"{name} is given twice, in different letter case")
             settings[name] = value
         if missing := [name for name in required if name not in settings]:
-            raise ValueError(
-                f"{', '.join(missing)} must be given; a capture is never assumed to follow Table I"
-            )
+            raise ValueError(f"{', '.join(missing)} must be given; a capture is never assumed to follow Table I")
     return settings
 
 

@@ -37,12 +37,12 @@ def error_curves(
 ) -> Figure:
     """RMSE and PEB against `x`, one panel a codebook, over the `published` points of one figure."""
     figure, all_axes = panels(2, height_in=4.2)
-    bounds = results.isel(method=0) if bounds is None else bounds
+    bounds = results.isel(estimator=0) if bounds is None else bounds
     for axes, codebook in zip(all_axes, results.codebook.values, strict=True):
         own, bound = results.sel(codebook=codebook), bounds.sel(codebook=codebook)
         curves = {}
         if "channel" in own.dims:
-            curves["paper, narrowband channel"] = own.sel(channel="narrowband", method="paper")
+            curves["paper, narrowband channel"] = own.sel(channel="narrowband", estimator="paper")
             own, bound, narrow = (
                 own.sel(channel="wideband"),
                 bound.sel(channel="wideband"),
@@ -50,9 +50,7 @@ def error_curves(
             )
             axes.plot(narrow[x], narrow.peb_m, ":", color=COLOURS["bound"], label="Bound, narrowband channel")
         band(axes, bound[x], bound.peb_m, bound.peb_low_m, bound.peb_high_m, "bound")
-        for role, curve in (
-            curves | {method: own.sel(method=method) for method in own.method.values}
-        ).items():
+        for role, curve in (curves | {method: own.sel(estimator=method) for method in own.estimator.values}).items():
             dashes = "--" if role == "wideband" else "-"
             band(axes, curve[x], curve.rmse_m, curve.rmse_low_m, curve.rmse_high_m, role, linestyle=dashes)
         highest_m = max(float(own.rmse_m.max()), float(bound.peb_m.max()))

@@ -23,9 +23,7 @@ def _draw_system(axes: Any, scenario: Scenario, user_m: Vector, size_m: float) -
             [(offset, 0, -size_m), (offset, 0, size_m)],
             [(-size_m, 0, offset), (size_m, 0, offset)],
         ):
-            _line(
-                axes, *scenario.to_global(ends), color=COLOURS["neutral"], linewidth=0.6, gid="RIS, enlarged"
-            )
+            _line(axes, *scenario.to_global(ends), color=COLOURS["neutral"], linewidth=0.6, gid="RIS, enlarged")
     _line(axes, bs_m, user_m, color=COLOURS["direct"], linewidth=2, label="Direct path")
     _line(axes, bs_m, ris_m, user_m, color=COLOURS["reflected"], linewidth=2, label="Reflected path")
     _line(axes, bs_m, marker="^", markersize=8, color="black", linestyle="", label="Base station")
@@ -90,9 +88,7 @@ def placement(scenario: Scenario, path_m: Array, user_m: Vector) -> Figure:
     }
     for axes, title, (a, b) in zip(all_axes, ("From above", "From the side"), ((0, 1), (1, 2)), strict=True):
         for label, (points_m, options) in marks.items():
-            axes.plot(
-                np.array(points_m)[:, a], np.array(points_m)[:, b], linestyle="", label=label, **options
-            )
+            axes.plot(np.array(points_m)[:, a], np.array(points_m)[:, b], linestyle="", label=label, **options)
         axes.set(title=title, xlabel=f"{'xyz'[a]} (m)", ylabel=f"{'xyz'[b]} (m)")
         axes.set_aspect("equal", adjustable="datalim")
     legend_below(figure, 4)
@@ -123,9 +119,7 @@ def flowchart() -> Figure:
         axes.text(column, 0.75, title, ha="center", weight="bold")
         for row, step in enumerate(steps):
             axes.add_patch(
-                Rectangle(
-                    (column - 0.36, -row - 0.33), 0.72, 0.66, fc=(COLOURS[role], 0.25), ec=COLOURS[role]
-                )
+                Rectangle((column - 0.36, -row - 0.33), 0.72, 0.66, fc=(COLOURS[role], 0.25), ec=COLOURS[role])
             )
             axes.text(column, -row, step, ha="center", va="center", fontsize=9)
             if row:

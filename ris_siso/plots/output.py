@@ -44,11 +44,12 @@ def _series(axes: Any) -> Iterator[tuple[Any, dict[str, Any]]]:
         if isinstance(item, QuadMesh):
             corners = np.asarray(item.get_coordinates())
             x, y = ((corners[1:, 1:] + corners[:-1, :-1]) / 2).reshape(-1, 2).T
-            yield "colour", {"x": x, "y": y, "z": np.ma.filled(item.get_array(), np.nan).ravel()}
-        elif isinstance(item, PolyCollection) and item.get_gid() and item.get_paths():
-            outline = pd.DataFrame(
-                np.concatenate([path.vertices for path in item.get_paths()]), columns=["x", "y"]
+            yield (
+                "colour",
+                {"x": x, "y": y, "z": np.ma.asarray(item.get_array(), float).filled(np.nan).ravel()},
             )
+        elif isinstance(item, PolyCollection) and item.get_gid() and item.get_paths():
+            outline = pd.DataFrame(np.concatenate([path.vertices for path in item.get_paths()]), columns=["x", "y"])
             edges = outline.groupby("x").y.agg(["min", "max"])
             yield (
                 item.get_gid(),
@@ -59,9 +60,7 @@ def _series(axes: Any) -> Iterator[tuple[Any, dict[str, Any]]]:
 def plotted_numbers(figure: Figure) -> pd.DataFrame:
     """Every line, band and map in the figure, one row a point."""
     tables = [
-        pd.DataFrame(
-            {"panel": _as_text(axes.get_title() or number), "series": _as_text(name), **columns}
-        ).assign(
+        pd.DataFrame({"panel": _as_text(axes.get_title() or number), "series": _as_text(name), **columns}).assign(
             x_label=_as_text(axes.get_xlabel()),
             y_label=_as_text(axes.get_ylabel() or figure.axes[0].get_ylabel()),
         )
@@ -85,8 +84,7 @@ def show(figure: Figure, name: str, caption: str, alt: str) -> None:
         kinds.append("csv")
         with replacing(FOLDER / f"{name}.csv") as path:
             numbers.to_csv(path, index=False, float_format="%.7g")
-    links = " · ".join(
-        f'<a href="{FOLDER.as_posix()}/{name}.{kind}" download>{kind.upper()}</a>' for kind in kinds
-    )
-    html = f'<figure class="book-figure">{image_tag(png, alt)}<figcaption>{escape(caption)} {links}</figcaption></figure>'
+    links = " · ".join(f'<a href="{FOLDER.as_posix()}/{name}.{kind}" download>{kind.upper()}</a>' for kind in kinds)
+    html = f'<figure class="book-figure">{image_tag(png, alt)}'
+    html += f"<figcaption>{escape(caption)} {links}</figcaption></figure>"
     display({"text/html": html, "image/png": png, "text/plain": f"Figure: {alt}"}, raw=True)

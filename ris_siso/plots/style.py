@@ -54,7 +54,7 @@ def panels(n_columns: int = 1, n_rows: int = 1, height_in: float = 3.4, **option
 
 def legend_below(figure: Figure, n_columns: int = 3) -> None:
     """One legend for all panels, clear of the data."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))

@@ -27,16 +27,12 @@ def test_recovery_without_noise(method, channel, paired, tolerance_m, kind, seed
     rng = np.random.default_rng(seed)
     scenario, user = random_system(rng)
     codebook = make_codebook(kind, scenario, user, rng, paired=paired)
-    estimate = rs.locate(
-        rs.simulate(scenario, codebook, user, rng, channel, False), scenario, codebook, method
-    )
+    estimate = rs.locate(rs.simulate(scenario, codebook, user, rng, channel, False), scenario, codebook, method)
     assert estimate.reliable
     assert error_m(estimate, user) < tolerance_m
     clock_error_s = wrap(estimate.clock_bias_s - user.clock_bias_s, 1 / scenario.subcarrier_spacing_hz)
     assert abs(clock_error_s) * scenario.light_speed_m_s < tolerance_m
-    np.testing.assert_allclose(
-        estimate.channel[4:], rs.channel_parameters(scenario, user)[4:], atol=20 * tolerance_m
-    )
+    np.testing.assert_allclose(estimate.channel[4:], rs.channel_parameters(scenario, user)[4:], atol=20 * tolerance_m)
 
 
 @both_methods
@@ -46,9 +42,7 @@ def test_the_frames_scale_does_not_matter_and_it_is_not_changed(method, scale, r
     frame = rs.simulate(SMALL, codebook, WALKER, rng)
     frame.flags.writeable = False
     scaled = rs.locate(frame.astype(complex) * scale, SMALL, rs.Codebook(codebook.profiles * 1e-12), method)
-    np.testing.assert_allclose(
-        scaled.position_m, rs.locate(frame, SMALL, codebook, method).position_m, atol=2e-4
-    )
+    np.testing.assert_allclose(scaled.position_m, rs.locate(frame, SMALL, codebook, method).position_m, atol=2e-4)
 
 
 @both_methods

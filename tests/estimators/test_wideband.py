@@ -20,9 +20,7 @@ def test_attains_the_bounds_with_honest_ellipsoids(changes):
     results = sweep(base, {"codebook": ["random", "directional"]}, 6, 30, workers=1, progress=False)
     np.testing.assert_allclose(results.rmse_m / results.peb_m, 1, atol=0.17)
     np.testing.assert_allclose(rms(results.clock_error_s) / rms(results.clock_bound_s), 1, atol=0.17)
-    np.testing.assert_allclose(
-        rms(results.velocity_error_m_s) / rms(results.velocity_bound_m_s), 1, atol=0.17
-    )
+    np.testing.assert_allclose(rms(results.velocity_error_m_s) / rms(results.velocity_bound_m_s), 1, atol=0.17)
     assert 0.91 < results.ellipsoid_coverage.mean() < 0.99
     assert results.n_unreliable.sum() == 0
 
@@ -124,8 +122,6 @@ def test_factory_users(kind, rng):
         user = rs.User(position_m, clock_bias_s=2e-6)
         codebook = make_codebook(kind, scenario, user, rng)
         errors_m.append(
-            error_m(
-                rs.locate(rs.simulate(scenario, codebook, user, rng, rays=rays), scenario, codebook), user
-            )
+            error_m(rs.locate(rs.simulate(scenario, codebook, user, rng, rays=rays), scenario, codebook), user)
         )
     assert np.median(errors_m) < 0.015

@@ -1,0 +1,107 @@
+import subprocess
+import sys
+import zipfile
+
+import nbformat
+import pytest
+from cases import ROOT
+
+from ris_siso.build.book import copy_sources
+from ris_siso.build.notebooks import defaults, parse_value
+from ris_siso.cli import main
+
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+
+
+@pytest.mark.parametrize(
+    ("text", "default", "expected"),
+    [
+        ("1e3", 0, 1000),
+        ("1e-3", 1.0, 0.001),
+        ("false", True, False),
+        ("No", True, False),
+        ("1", False, True),
+        *((text, [0], [-1, 2.5, 1000.0]) for text in ("[-1, 2.5, 1e3]", "-1,2.5,1e3", "-1 2.5 1e3", "(-1; 2.5; 1e3)")),
+        ("5", [0], [5]),
+        ("[[1,2],[3,4]]", [[0]], [[1, 2], [3, 4]]),
+        ("2", None, 2),
+        ("none", None, None),
+        ("007", "quick", "007"),
+    ],
+)
+def test_values_are_read_as_typed(text, default, expected):
+    assert repr(parse_value("x", text, default)) == repr(expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "default"), [("maybe", True), ("ten", 1), ("[1, 2", [0]), ("[1, 2]", 0), ("1,a", [0])]
+)
+def test_a_value_of_the_wrong_kind_is_refused(text, default):
+    with pytest.raises(ValueError, match=r"must be|brackets|one value"):
+        parse_value("x", text, default)
+
+
+def test_a_misspelled_parameter_or_notebook_names_the_nearest(capsys):
+    assert main(["run", "start", "-p", "positon_m", "1,2,3"]) == main(["run", "bandwith"]) == 2
+    error = capsys.readouterr().err
+    assert "did you mean 'position_m'" in error and "did you mean 'bandwidth'" in error
+
+
+def test_text_stays_text_and_a_failure_names_notebook_and_cell(tmp_path, capsys):
+    cells = [nbformat.v4.new_code_cell(source) for source in ('label = ""', "print(label)", "1 / 0")]
+    cells[0].metadata.tags = ["parameters"]
+    metadata = {"kernelspec": {"name": "python3", "display_name": "", "language": "python"}}
+    nbformat.write(nbformat.v4.new_notebook(cells=cells, metadata=metadata), tmp_path / "mine.ipynb")
+    text, out = '"; print(1) # C:\\new', tmp_path / "out.ipynb"
+    assert main(["run", str(tmp_path / "mine.ipynb"), "-p", "label", text, "--out", str(out)]) == 1
+    assert "mine.ipynb failed in cell In [4] (`1 / 0`): ZeroDivisionError" in capsys.readouterr().err
+    assert [o.text for cell in nbformat.read(out, 4).cells for o in cell.get("outputs", []) if "text" in o] == [
+        text + "\n"
+    ]
+
+
+def test_edits_survive_while_other_copies_follow_the_source(tmp_path):
+    root, out = tmp_path / "root" / "book", tmp_path / "out" / "book"
+    root.mkdir(parents=True)
+    out.mkdir(parents=True)
+    for name in "abc":
+        (root / name).write_text("old")
+    copy_sources(root.parent, out.parent)
+    (out / "a").write_text("mine")
+    for name in "ab":
+        (root / name).write_text("new")
+    (root / "c").unlink()
+    for _ in range(2):
+        assert [path.name for path in copy_sources(root.parent, out.parent)] == ["a"]
+        assert {path.name: path.read_text() for path in out.iterdir()} == {"a": "mine", "b": "new"}
+
+
+def test_someone_elses_html_folder_is_left_alone(tmp_path, capsys):
+    (tmp_path / "html").mkdir()
+    assert main(["book", "--out", str(tmp_path)]) == 2
+    assert "choose another --out" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebooks_are_clean_parameterized_and_make_claims(path):
+    code = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
+    assert not any(cell.outputs for cell in code)
+    assert any("chapter.claim(" in cell.source for cell in code)
+    assert "scenario_file" in defaults(path) or path.stem in (
+        "scorecard",
+        "differences",
+    )  # these audit Table I itself
+    assert f"notebooks/{path.stem}\n" in (ROOT / "_toc.yml").read_text()
+
+
+def test_the_wheel_carries_the_book(tmp_path):
+    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        names = set(wheel.namelist())
+    wanted = [
+        "_toc.yml",
+        "book/notation.md",
+        "results/curves.csv",
+        *(f"notebooks/{path.name}" for path in NOTEBOOKS),
+    ]
+    assert {"ris_siso/py.typed", *(f"ris_siso/_book/{name}" for name in wanted)} <= names
