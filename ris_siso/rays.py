@@ -56,6 +56,14 @@ class Multipath(NamedTuple):
     bs_ris: Rays
     ris_user: Rays
 
+    def direct_only(self) -> "Multipath":
+        """Without the paths by the RIS."""
+        return self._replace(ris_user=self.ris_user[:0])
+
+    def reflected_only(self) -> "Multipath":
+        """Without the paths that miss the RIS."""
+        return self._replace(bs_user=self.bs_user[:0])
+
 
 def _link_ends(scenario: Scenario, user: User) -> list[tuple[Array, Array]]:
     geometry.require_valid_user(scenario, user)

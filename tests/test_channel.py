@@ -17,8 +17,7 @@ def test_each_path_equals_the_printed_equations(channel, paired, with_pilots, rn
     pilots = np.exp(2j * np.pi * rng.random(TILTED.frame_shape)) if with_pilots else None
     rays = rs.line_of_sight(TILTED, FAST_USER)
     # One at a time, since the direct path would hide an error in the far weaker reflected one.
-    for dropped, gain in [("ris_user", slice(8, 10)), ("bs_user", slice(6, 8))]:
-        alone = rays._replace(**{dropped: rays.bs_user[:0]})
+    for alone, gain in [(rays.direct_only(), slice(8, 10)), (rays.reflected_only(), slice(6, 8))]:
         fast = rs.simulate(TILTED, codebook, FAST_USER, rng, channel, noise=False, rays=alone, pilots=pilots)
         unknowns = reference.unknowns(TILTED, FAST_USER)
         unknowns[gain] = 0

@@ -88,7 +88,7 @@ def _render(executed: Path, html: Path) -> None:
     options = ["--warningiserror", "--keep-going", "--quiet"]
     done = subprocess.run(command + options, capture_output=True, text=True, errors="replace", check=False)
     if done.returncode:
-        raise BuildError("Jupyter Book failed:\n" + done.stderr.partition("Traceback")[0][-4000:] + done.stderr[-500:])
+        raise BuildError("Jupyter Book failed:\n" + done.stderr[-4000:])
     built = executed / "_build" / "html"
     if (executed / "notebooks" / "figures").is_dir():
         shutil.copytree(executed / "notebooks" / "figures", built / "notebooks" / "figures")

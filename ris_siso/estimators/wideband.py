@@ -17,6 +17,7 @@ from ..codebooks import Codebook
 from ..geometry import ChannelParameters
 from . import direct as direct_paths
 from . import reflected as reflected_paths
+from .cluster import untangle
 from .direct import DirectWindow
 from .directions import allowed
 from .estimate import Estimate, position_estimate
@@ -66,6 +67,8 @@ def _complete(observation: Observation, solution: Solution, thorough: bool) -> t
     direct, survey = direct_paths.resolve_echoes(
         observation, solution.direct, solution.reflected.term, thorough=thorough
     )
+    if len(direct) > 2:
+        direct = untangle(direct, survey.noise)
     changed = direct is not solution.direct
     solution = replace(solution, direct=direct, noise=survey.noise)
     if changed:

@@ -22,8 +22,9 @@ def read_settings(path: str | Path, required: Iterable[str] = ()) -> dict[str, A
     known = [field.name for field in fields(Scenario)]
     settings: dict[str, Any] = {}
     with blaming(path):
+        text = read_text(path, 2**20)
         try:
-            table = tomllib.loads(read_text(path, 2**20))
+            table = tomllib.loads(text)
         except (tomllib.TOMLDecodeError, RecursionError) as error:
             raise ValueError(f"not valid TOML: {error}; write lines like carrier_hz = 28.5e9") from error
         for key, value in table.items():
@@ -37,6 +38,8 @@ def read_settings(path: str | Path, required: Iterable[str] = ()) -> dict[str, A
             settings[name] = value
         if missing := [name for name in required if name not in settings]:
             raise ValueError(f"{', '.join(missing)} must be given; a capture is never assumed to follow Table I")
+        if not text.strip():
+            raise ValueError("the file is empty")
     return settings
 
 

@@ -19,8 +19,8 @@ _X_LABELS = {
 }
 _PUBLISHED = {
     ("wideband", "peb"): ("bound", "o", "Published bound"),
-    ("wideband", "rmse"): ("paper", "s", "Published, paper's estimator"),
-    ("narrowband", "rmse"): ("paper, narrowband channel", "x", "Published, narrowband channel"),
+    ("wideband", "rmse"): ("paper", "s", "Published error"),
+    ("narrowband", "rmse"): ("paper, narrowband channel", "x", "Published, narrowband"),
 }
 
 
@@ -48,7 +48,7 @@ def error_curves(
                 bound.sel(channel="wideband"),
                 bound.sel(channel="narrowband"),
             )
-            axes.plot(narrow[x], narrow.peb_m, ":", color=COLOURS["bound"], label="Bound, narrowband channel")
+            axes.plot(narrow[x], narrow.peb_m, ":", color=COLOURS["bound"], label="Bound, narrowband")
         band(axes, bound[x], bound.peb_m, bound.peb_low_m, bound.peb_high_m, "bound")
         for role, curve in (curves | {method: own.sel(estimator=method) for method in own.estimator.values}).items():
             dashes = "--" if role == "wideband" else "-"

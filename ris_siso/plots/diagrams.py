@@ -34,7 +34,7 @@ def _draw_system(axes: Any, scenario: Scenario, user_m: Vector, size_m: float) -
 
 
 def _draw_angles(axes: Any, azimuth_rad: float = 0.95, elevation_rad: float = 0.85) -> None:
-    for name, tip in zip(("x", "y (normal)", "z"), np.eye(3), strict=True):
+    for name, tip in zip(("x", "y", "z"), np.eye(3), strict=True):
         _line(axes, 0 * tip, tip, color=COLOURS["neutral"], gid=f"{name} axis")
         axes.text(*1.12 * tip, name, ha="center", va="center")
     tip = geometry.direction(azimuth_rad, elevation_rad)

@@ -42,12 +42,11 @@ def _series(axes: Any) -> Iterator[tuple[Any, dict[str, Any]]]:
             yield line.get_gid() or line.get_label(), dict(zip("xyz", coordinates, strict=False))
     for item in axes.collections:
         if isinstance(item, QuadMesh):
-            corners = np.asarray(item.get_coordinates())
-            x, y = ((corners[1:, 1:] + corners[:-1, :-1]) / 2).reshape(-1, 2).T
-            yield (
-                "colour",
-                {"x": x, "y": y, "z": np.ma.asarray(item.get_array(), float).filled(np.nan).ravel()},
-            )
+            points, values = np.asarray(item.get_coordinates()), np.ma.asarray(item.get_array(), float)
+            if points[..., 0].size > values.size:  # the corners of cells
+                points = (points[1:, 1:] + points[:-1, :-1]) / 2
+            x, y = points.reshape(-1, 2).T
+            yield "colour", {"x": x, "y": y, "z": values.filled(np.nan).ravel()}
         elif isinstance(item, PolyCollection) and item.get_gid() and item.get_paths():
             outline = pd.DataFrame(np.concatenate([path.vertices for path in item.get_paths()]), columns=["x", "y"])
             edges = outline.groupby("x").y.agg(["min", "max"])

@@ -58,10 +58,10 @@ def test_frames_without_wideband_effects(channel, kind, rng):
 
 
 @both_codebooks
-@pytest.mark.parametrize("link", ["ris_user", "bs_user"])
-def test_a_missing_path_is_flagged(link, kind, rng):
+@pytest.mark.parametrize("keep", [rs.Multipath.direct_only, rs.Multipath.reflected_only])
+def test_a_missing_path_is_flagged(keep, kind, rng):
     codebook, rays = make_codebook(kind, SMALL, WALKER, rng), rs.line_of_sight(SMALL, WALKER, rng)
-    rays = rays._replace(**{link: rays.bs_user[:0]})
+    rays = keep(rays)
     for _ in range(8):
         assert not rs.locate(rs.simulate(SMALL, codebook, WALKER, rng, rays=rays), SMALL, codebook).reliable
 

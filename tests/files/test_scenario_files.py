@@ -43,8 +43,9 @@ def test_a_file_as_people_save_it(content, tmp_path):
         ("ris_shape = [100000, 100000]", "beyond the limit"),
         ("n_symbols = 1e12", "beyond the limit"),
         ("#" * 2**21, "larger than the limit"),
+        ("", "empty"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_a_bad_file_is_named_with_the_cause(text, message, tmp_path):
     (tmp_path / "s.toml").write_text(text)
