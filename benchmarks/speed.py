@@ -5,10 +5,10 @@ are timed in turn, round after round, so that a change in the machine's speed hi
 """
 
 import platform
-import threading
 import time
 import tracemalloc
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from itertools import cycle
 
 import numpy as np
@@ -81,11 +81,7 @@ def from_nothing(setting: Setting) -> Callable[[], None]:
 
 
 def scaling(kind: str) -> None:
-    changes = {
-        "Table I": {},
-        "subcarriers": {"n_subcarriers": 30000},
-        "RIS elements": {"ris_shape": (200, 205)},
-    }
+    changes = {"Table I": {}, "subcarriers": {"n_subcarriers": 30000}, "RIS elements": {"ris_shape": (200, 205)}}
     calls = {name: from_nothing(MOVING.replace(codebook=kind, **change)) for name, change in changes.items()}
     seconds, peak_bytes = median_seconds(calls, 3), {}
     for name, call in calls.items():
@@ -98,46 +94,29 @@ def scaling(kind: str) -> None:
         report(f"ten times the {name}: memory", peak_bytes[name] / peak_bytes["Table I"], "x", 15)
 
 
-def timed_sweep(workers: int, n_noise: int) -> tuple[float, float]:
-    """Seconds, and the most resident memory that any child process held, in MB."""
-    peak_bytes, done = [0], threading.Event()
+def run_sweep(workers: int, n_codebooks: int, n_noise: int) -> None:
+    axes = {"codebook": KINDS, "method": ("paper", "wideband")}
+    sweep(MOVING, axes, n_codebooks, n_noise, workers=workers, progress=False)
 
-    def watch() -> None:
-        while not done.wait(0.2):
-            peak_bytes.extend(child.memory_info().rss for child in psutil.Process().children())
 
-    watcher = threading.Thread(target=watch)
-    watcher.start()
-    start_s = time.perf_counter()
-    sweep(
-        MOVING,
-        {"codebook": KINDS, "method": ("paper", "wideband")},
-        4,
-        n_noise,
-        workers=workers,
-        progress=False,
-    )
-    seconds = time.perf_counter() - start_s
-    done.set()
-    watcher.join()
-    return seconds, max(peak_bytes) / 1e6
+def worker_memory_mb(n_noise: int) -> float:
+    """The most resident memory that any child process holds during a sweep."""
+    peak_bytes = 0
+    with ThreadPoolExecutor(1) as thread:
+        running = thread.submit(run_sweep, 2, 2, n_noise)
+        while not running.done():
+            peak_bytes = max([peak_bytes, *(child.memory_info().rss for child in psutil.Process().children())])
+            time.sleep(0.1)
+        running.result()
+    return peak_bytes / 1e6
 
 
 def two_workers() -> None:
-    timed_sweep(2, 1)  # start the processes
-    _, few_mb = timed_sweep(2, 4)
-    rounds = [(timed_sweep(1, 20), timed_sweep(2, 20)) for _ in range(3)]
-    _, many_mb = timed_sweep(2, 80)
     print("\nthe driver")
-    report(
-        "two workers over one",
-        float(np.median([one[0] / two[0] for one, two in rounds])),
-        "x",
-        1.7,
-        at_least=True,
-    )
-    report("a worker's memory, 64 trials", few_mb, "MB", 500)
-    report("a worker's memory, 1280 trials", many_mb, "MB", 500)
+    for n_noise in (10, 100):
+        report(f"a worker's memory, {4 * n_noise} trials each", worker_memory_mb(n_noise), "MB", 500)
+    seconds = median_seconds({"one": lambda: run_sweep(1, 12, 8), "two": lambda: run_sweep(2, 12, 8)}, 3)
+    report("two workers over one", seconds["one"] / seconds["two"], "x", 1.7, at_least=True)
 
 
 if __name__ == "__main__":

@@ -18,13 +18,7 @@ from .geometry import ChannelParameters
 from .rays import line_of_sight
 from .scenario import Scenario, User
 
-UNKNOWNS = (
-    *ChannelParameters._fields,
-    "direct_gain_re",
-    "direct_gain_im",
-    "reflected_gain_re",
-    "reflected_gain_im",
-)
+UNKNOWNS = (*ChannelParameters._fields, "direct_gain_re", "direct_gain_im", "reflected_gain_re", "reflected_gain_im")
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,12 +65,7 @@ def frame_derivatives(scenario: Scenario, codebook: Codebook, unknowns: Array, c
         path = Path(gain, unknowns[i], unknowns[4 + i] * moving, by_ris)
         left, (value, by_delay, by_speed, *by_cosine) = path_factors(scenario, codebook, path, channel, True)
         right, ici_right = np.zeros((2, 11, *value.shape), complex)
-        right[i], right[6 + 2 * i], right[7 + 2 * i], right[10] = (
-            gain * by_delay,
-            value,
-            1j * value,
-            gain * value,
-        )
+        right[i], right[6 + 2 * i], right[7 + 2 * i], right[10] = (gain * by_delay, value, 1j * value, gain * value)
         if by_cosine:
             right[2:4] = gain * np.tensordot(geometry.cosine_jacobian(*unknowns[2:4]).T, by_cosine, 1)
         if moving:  # speed enters twice: between symbols through C, and within each through E

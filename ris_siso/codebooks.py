@@ -163,12 +163,7 @@ def random_codebook(
 
 
 def directional_codebook(
-    scenario: Scenario,
-    prior: Prior,
-    rng: np.random.Generator,
-    *,
-    paired: bool = True,
-    phase_bits: int | None = None,
+    scenario: Scenario, prior: Prior, rng: np.random.Generator, *, paired: bool = True, phase_bits: int | None = None
 ) -> Codebook:
     """Beams from the BS toward points drawn uniformly in the prior. Options as in `random_codebook`."""
     prior.require_partly_in_front(scenario)

@@ -116,6 +116,11 @@ def position_sensitivity(scenario: Scenario, position_m: Vector) -> Array | None
     return np.linalg.inv(jacobian)
 
 
+def longest_excess_delay(scenario: Scenario) -> float:
+    """The most, in seconds, by which the reflected path can trail the direct one: to the RIS and back."""
+    return 2 * distance(scenario.bs_position_m, scenario.ris_position_m) / scenario.light_speed_m_s
+
+
 def solve_position(scenario: Scenario, excess_path_m: float, local_direction: Array) -> tuple[Array, bool]:
     """The point in that direction from the RIS whose reflected path is `excess_path_m` the longer.
 

@@ -165,9 +165,7 @@ class Prior:
 
     def __post_init__(self) -> None:
         _store(
-            self,
-            centre_m=checks.vector("centre_m", self.centre_m),
-            radius_m=checks.positive("radius_m", self.radius_m),
+            self, centre_m=checks.vector("centre_m", self.centre_m), radius_m=checks.positive("radius_m", self.radius_m)
         )
 
     @classmethod

@@ -39,12 +39,7 @@ def save_npz(path, variables):
         np.savez_compressed(file, **variables)
 
 
-SAVERS = {
-    "npz": save_npz,
-    "v5": io.savemat,
-    "v7": lambda *a: io.savemat(*a, do_compression=True),
-    "v7.3": save_v73,
-}
+SAVERS = {"npz": save_npz, "v5": io.savemat, "v7": lambda *a: io.savemat(*a, do_compression=True), "v7.3": save_v73}
 
 
 @pytest.fixture

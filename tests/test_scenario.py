@@ -44,10 +44,7 @@ def test_a_rotation_typed_to_four_digits_is_made_exact():
 @pytest.mark.parametrize("y_m", [-1, 0])
 def test_user_behind_or_on_the_surface(y_m, rng):
     codebook, user = rs.random_codebook(SMALL, rng), rs.User((1, y_m, 1))
-    for call in (
-        lambda: rs.simulate(SMALL, codebook, user, rng),
-        lambda: rs.error_bounds(SMALL, codebook, user),
-    ):
+    for call in (lambda: rs.simulate(SMALL, codebook, user, rng), lambda: rs.error_bounds(SMALL, codebook, user)):
         with pytest.raises(ValueError, match=r"position_m.*behind or on"):
             call()
 

@@ -121,11 +121,7 @@ def build_book(out: Path, preset: str = "quick", scenario_file: Path | None = No
     for path in set(files) - set(notebooks):
         _copy(out / path, executed / path)
     for number, path in enumerate(notebooks, 1):
-        print(
-            f"[{number:2}/{len(notebooks)}] {path.stem:<22}",
-            end="\n" if sys.stderr.isatty() else "",
-            flush=True,
-        )
+        print(f"[{number:2}/{len(notebooks)}] {path.stem:<22}", end="\n" if sys.stderr.isatty() else "", flush=True)
         start_s, known = time.monotonic(), defaults(out / path)
         execute(out / path, executed / path, {name: value for name, value in wanted.items() if name in known})
         _prepare_for_the_web(executed / path)

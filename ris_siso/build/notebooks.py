@@ -16,16 +16,7 @@ from .. import checks, sources
 from ..atomic import replacing
 from ..files.text import blaming
 
-_WORDS = {
-    "true": True,
-    "yes": True,
-    "on": True,
-    "false": False,
-    "no": False,
-    "off": False,
-    "none": None,
-    "null": None,
-}
+_WORDS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False, "none": None, "null": None}
 _TEXT_PARAMETERS = ("scenario_file", "store", "data_dir", "scheduler")
 
 

@@ -12,12 +12,7 @@ METHODS = {"wideband": wideband.estimate, "paper": paper.estimate}
 
 
 def locate(
-    frame: Array,
-    scenario: Scenario,
-    codebook: Codebook,
-    method: str = "wideband",
-    *,
-    pilots: Array | None = None,
+    frame: Array, scenario: Scenario, codebook: Codebook, method: str = "wideband", *, pilots: Array | None = None
 ) -> Estimate:
     """Estimate the user's state from one (N, L) frame of any scale.
 

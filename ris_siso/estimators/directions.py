@@ -131,9 +131,7 @@ def candidate_directions(scenario: Scenario, codebook: Codebook, everywhere: boo
     """
     key = scenario.wavelength_m, scenario.element_spacing_m, scenario.bs_position_m, scenario.ris_position_m
     return codebook.cached(
-        (*key, scenario.ris_rotation, everywhere),
-        lambda: _build_candidates(scenario, codebook, everywhere),
-        4,
+        (*key, scenario.ris_rotation, everywhere), lambda: _build_candidates(scenario, codebook, everywhere), 4
     )
 
 

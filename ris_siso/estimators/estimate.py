@@ -59,8 +59,7 @@ def position_estimate(
         (channel.direct_delay_s - geometry.distance(position_m, scenario.bs_position_m) / c) % period_s,
         geometry.horizontal_velocity(scenario, position_m, speeds_m_s),
         channel._replace(
-            direct_delay_s=channel.direct_delay_s % period_s,
-            reflected_delay_s=channel.reflected_delay_s % period_s,
+            direct_delay_s=channel.direct_delay_s % period_s, reflected_delay_s=channel.reflected_delay_s % period_s
         ),
         not problems,
         problems,

@@ -19,14 +19,7 @@ from .estimate import Estimate, position_estimate
 from .fitting import fit_paths
 from .local_response import LocalResponse
 from .observation import Observation
-from .tones import (
-    delay_fft_size,
-    doppler_fft_size,
-    peak_near_zero,
-    power_spectrum,
-    refine_tone,
-    strongest_tone,
-)
+from .tones import delay_fft_size, doppler_fft_size, peak_near_zero, power_spectrum, refine_tone, strongest_tone
 
 DIRECT_CODE, REFLECTED_CODE = (1, 1), (1, -1)
 

@@ -63,13 +63,7 @@ class ReflectedWindow(Window):
             atoms, self.delay_factors(parameters[:, 0]), parameters, strict=True
         ):
             values = signature(
-                self.scenario,
-                self.seen_hz,
-                self.times_s,
-                speed,
-                self.incident + cosines,
-                self._symbol_response,
-                True,
+                self.scenario, self.seen_hz, self.times_s, speed, self.incident + cosines, self._symbol_response, True
             )
             np.multiply(values, factor[:, None], out=atom[1:])
             atom[0] = atom[1]
@@ -110,9 +104,7 @@ def line_of_sight(reflected: Group[ReflectedWindow]) -> int:
 
 def search_threshold(scenario: Scenario, codebook: Codebook, n_directions: float | None = None) -> float:
     """The detection threshold for a search over all feasible delays, speeds and directions."""
-    n_delays = 2 + 2 * geometry.distance(scenario.bs_position_m, scenario.ris_position_m) * (
-        scenario.bandwidth_hz / scenario.light_speed_m_s
-    )
+    n_delays = 2 + geometry.longest_excess_delay(scenario) * scenario.bandwidth_hz
     n_directions = n_directions or len(candidate_directions(scenario, codebook).cosines)
     return detection_threshold(n_delays * len(codebook.beams) * n_directions) + 1
 
@@ -125,7 +117,7 @@ def candidate_delays(scenario: Scenario, codebook: Codebook, survey: Survey, dir
     rows, delays_s, cell_s = survey.by_symbol, survey.delays_s, 1 / scenario.bandwidth_hz
     rows = (rows[::2] - rows[1::2]) / np.sqrt(2) if codebook.paired else rows
     power = column_powers(rows) / (len(rows) * survey.noise)
-    longest_s = 2 * geometry.distance(scenario.bs_position_m, scenario.ris_position_m) / scenario.light_speed_m_s
+    longest_s = geometry.longest_excess_delay(scenario)
     feasible = np.flatnonzero((delays_s > direct_delay_s - cell_s) & (delays_s < direct_delay_s + longest_s + cell_s))
     inside = np.pad(power[feasible], 1)
     peaks = feasible[(inside[1:-1] >= inside[:-2]) & (inside[1:-1] >= inside[2:])]

@@ -8,7 +8,7 @@ from scipy import fft
 
 from ..channel import slow_time_vector
 from ..checks import Array
-from ..geometry import wrap
+from ..geometry import longest_excess_delay, wrap
 from .observation import Observation
 from .tones import column_powers, delay_fft_size, noise_quantile
 from .window import speed_cell
@@ -63,11 +63,10 @@ def take_survey(residual: Observation, delay_s: float, speed_m_s: float, thoroug
     scenario = residual.scenario
     n_symbols, n_bins = scenario.n_symbols, delay_fft_size(scenario)
     bin_s = 1 / (n_bins * scenario.subcarrier_spacing_hz)
-    # A reflected path is at most twice the BS-RIS distance longer than the direct one.
-    baseline_m = np.linalg.norm(np.subtract(scenario.bs_position_m, scenario.ris_position_m))
+    longest_s = longest_excess_delay(scenario)
     period_s, echo_reach_s = residual.delay_period_s, ECHO_REACH_CELLS / scenario.bandwidth_hz
-    before_s = min(echo_reach_s, period_s / 4, max(period_s - 2 * baseline_m / scenario.light_speed_m_s, 0) / 2)
-    after_s = min(2 * baseline_m / scenario.light_speed_m_s + echo_reach_s, period_s - before_s)
+    before_s = min(echo_reach_s, period_s / 4, max(period_s - longest_s, 0) / 2)
+    after_s = min(longest_s + echo_reach_s, period_s - before_s)
     bins = np.arange(round((delay_s - before_s) / bin_s), round((delay_s + after_s) / bin_s))
 
     symbols = np.arange(n_symbols) if thorough else _sampled_symbols(n_symbols)

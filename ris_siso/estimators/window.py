@@ -57,10 +57,7 @@ class Window(ABC):
         self.seen_hz = self.offsets_hz * observation.wideband  # where the RIS and the Doppler are evaluated
         self.time_probes: Array | None = None
         if speed_reach_m_s is None:
-            self.times_s, self.time_scale = (
-                centred(scenario.n_symbols) * scenario.symbol_duration_s,
-                np.ones(1),
-            )
+            self.times_s, self.time_scale = (centred(scenario.n_symbols) * scenario.symbol_duration_s, np.ones(1))
             self._samples = observation.along_subcarriers(self.probes)
             return
         rad_per_symbol = float(doppler_rate(scenario)) * scenario.symbol_duration_s

@@ -45,11 +45,7 @@ def curve_table(results: dict[str, xr.Dataset]) -> pd.DataFrame:
     tables = []
     for name, (figure, x_name) in _CURVES.items():
         for quantity in ("peb", "rmse"):
-            columns = {
-                f"{quantity}_m": "value_m",
-                f"{quantity}_low_m": "ci_low_m",
-                f"{quantity}_high_m": "ci_high_m",
-            }
+            columns = {f"{quantity}_m": "value_m", f"{quantity}_low_m": "ci_low_m", f"{quantity}_high_m": "ci_high_m"}
             table = results[name][[*columns, "n_trials"]].to_dataframe().reset_index()
             table = table.rename(columns=columns | {x_name: "x", "panel": "figure", "estimator": "method"})
             if quantity == "peb":

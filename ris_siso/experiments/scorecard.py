@@ -49,10 +49,7 @@ def _on_distance(results: xr.Dataset) -> Iterator[Statement]:
         f"Within 5 m, RMSE / PEB averages {full[0]:.1f} (directional) and {full[1]:.1f} (random).",
     )
     yield Statement(
-        "Fig. 4a",
-        "The shortfall is larger with directional profiles.",
-        _verdict(full[0] > full[1]),
-        "As above.",
+        "Fig. 4a", "The shortfall is larger with directional profiles.", _verdict(full[0] > full[1]), "As above."
     )
     yield Statement(
         "Fig. 4b, c",
@@ -194,11 +191,7 @@ def _on_unplotted_results() -> Iterator[Statement]:
     moving = Setting(velocity_m_s=(-30, 30, 0), codebook="random")
     for index in range(10):
         for setting in (loud, moving):
-            scenario, codebook, user = (
-                setting.scenario,
-                setting.draw_codebook(0, index),
-                setting.draw_user(0, index),
-            )
+            scenario, codebook, user = (setting.scenario, setting.draw_codebook(0, index), setting.draw_user(0, index))
             frame = simulate(scenario, codebook, user, stream(0, "noise", index, 0))
             errors = np.subtract(locate(frame, scenario, codebook, "paper").channel, channel_parameters(scenario, user))
             bounds = error_bounds(scenario, codebook, user).channel

@@ -17,13 +17,7 @@ from ..scenario import Scenario, User
 from .setting import Setting, stream
 
 PER_TRIAL = ("position_error_m", "clock_error_s", "velocity_error_m_s", "squared_mahalanobis", "reliable")
-PER_REALIZATION = (
-    "position_bound_m",
-    "clock_bound_s",
-    "velocity_bound_m_s",
-    "position_bias_m",
-    "predicted_error_m",
-)
+PER_REALIZATION = ("position_bound_m", "clock_bound_s", "velocity_bound_m_s", "position_bias_m", "predicted_error_m")
 
 
 class Job(NamedTuple):

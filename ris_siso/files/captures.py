@@ -77,16 +77,12 @@ def _sizes(layout: str, shape: tuple[int, ...]) -> dict[str, int] | None:
 
 
 def _choose_layouts(
-    shapes: list[tuple[int, ...]],
-    stated: dict[str, int],
-    frame_layout: str | None,
-    profile_layout: str | None,
+    shapes: list[tuple[int, ...]], stated: dict[str, int], frame_layout: str | None, profile_layout: str | None
 ) -> tuple[str, str, dict[str, int]]:
     """The one way to read both arrays that agrees with each other and with the sizes the scenario states."""
     readings = []
     for layouts in product(
-        [frame_layout] if frame_layout else FRAME_LAYOUTS,
-        [profile_layout] if profile_layout else PROFILE_LAYOUTS[:3],
+        [frame_layout] if frame_layout else FRAME_LAYOUTS, [profile_layout] if profile_layout else PROFILE_LAYOUTS[:3]
     ):
         first, second = map(_sizes, layouts, shapes)
         if first and second:

@@ -79,11 +79,7 @@ def read_site(folder: str | Path) -> RayTracedSite:
             raise ValueError("AP_pos.txt and RIS_pos.txt must each hold one position")
     (bs_ris,), bs_user, ris_user = (
         exactly(n_items, read_rays(folder / name), name)
-        for name, n_items in [
-            ("Info_BR.txt", 1),
-            ("Info_BM.txt", len(users_m)),
-            ("Info_RM.txt", len(users_m)),
-        ]
+        for name, n_items in [("Info_BR.txt", 1), ("Info_BM.txt", len(users_m)), ("Info_RM.txt", len(users_m))]
     )
     rays = [Multipath(direct, bs_ris, onward) for direct, onward in zip(bs_user, ris_user, strict=True)]
     return RayTracedSite(bs_m[0], ris_m[0], users_m, rays)

@@ -46,13 +46,5 @@ def read_text(path: str | Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
     if encoding == "utf-8" and content[:2].count(0) == 1:  # UTF-16 without a mark
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
     text = content.decode(encoding, errors="replace").replace("\r\n", "\n")
-    plain = {
-        "\r": "\n",
-        "\xa0": " ",
-        "\u202f": " ",
-        "\u2212": "-",
-        "\ufeff": None,
-        "\u200b": None,
-        "\x1a": None,
-    }
+    plain = {"\r": "\n", "\xa0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": None, "\u200b": None, "\x1a": None}
     return text.translate(str.maketrans(plain))

@@ -12,11 +12,7 @@ from matplotlib.ticker import LogLocator
 
 from .style import COLOURS, LABELS, legend_below, panels
 
-_X_LABELS = {
-    "r_m": "Distance r (m)",
-    "snr_db": "SNR of the direct path (dB)",
-    "bandwidth_mhz": "Bandwidth (MHz)",
-}
+_X_LABELS = {"r_m": "Distance r (m)", "snr_db": "SNR of the direct path (dB)", "bandwidth_mhz": "Bandwidth (MHz)"}
 _PUBLISHED = {
     ("wideband", "peb"): ("bound", "o", "Published bound"),
     ("wideband", "rmse"): ("paper", "s", "Published error"),
@@ -59,15 +55,7 @@ def error_curves(
             for key, points in published[published.codebook == codebook].groupby(["channel", "quantity"]):
                 if key in _PUBLISHED:
                     role, marker, label = _PUBLISHED[key]
-                    axes.plot(
-                        points.x,
-                        points.value_m,
-                        marker,
-                        color=COLOURS[role],
-                        mfc="none",
-                        mew=0.9,
-                        label=label,
-                    )
+                    axes.plot(points.x, points.value_m, marker, color=COLOURS[role], mfc="none", mew=0.9, label=label)
                     lowest_m = min(lowest_m, points.value_m.min())
                     highest_m = max(highest_m, points.value_m[points.value_m < 100].max())
         axes.set(xscale="log" if x == "r_m" else "linear", yscale="log", xlabel=_X_LABELS[x])

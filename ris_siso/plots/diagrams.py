@@ -19,10 +19,7 @@ def _line(axes: Any, *points: Vector, **options: Any) -> None:
 def _draw_system(axes: Any, scenario: Scenario, user_m: Vector, size_m: float) -> None:
     bs_m, ris_m = scenario.bs_position_m, scenario.ris_position_m
     for offset in np.linspace(-size_m, size_m, 7):  # the surface, far larger than life
-        for ends in (
-            [(offset, 0, -size_m), (offset, 0, size_m)],
-            [(-size_m, 0, offset), (size_m, 0, offset)],
-        ):
+        for ends in ([(offset, 0, -size_m), (offset, 0, size_m)], [(-size_m, 0, offset), (size_m, 0, offset)]):
             _line(axes, *scenario.to_global(ends), color=COLOURS["neutral"], linewidth=0.6, gid="RIS, enlarged")
     _line(axes, bs_m, user_m, color=COLOURS["direct"], linewidth=2, label="Direct path")
     _line(axes, bs_m, ris_m, user_m, color=COLOURS["reflected"], linewidth=2, label="Reflected path")
@@ -38,16 +35,7 @@ def _draw_angles(axes: Any, azimuth_rad: float = 0.95, elevation_rad: float = 0.
         _line(axes, 0 * tip, tip, color=COLOURS["neutral"], gid=f"{name} axis")
         axes.text(*1.12 * tip, name, ha="center", va="center")
     tip = geometry.direction(azimuth_rad, elevation_rad)
-    _line(
-        axes,
-        0 * tip,
-        tip,
-        color=COLOURS["reflected"],
-        linewidth=2.5,
-        marker="o",
-        markevery=[1],
-        gid="direction",
-    )
+    _line(axes, 0 * tip, tip, color=COLOURS["reflected"], linewidth=2.5, marker="o", markevery=[1], gid="direction")
     _line(axes, 0 * tip, tip * [1, 1, 0], tip, color=COLOURS["neutral"], linestyle=":", gid="projection")
     sweep = np.linspace(0, 1, 21)
     arcs = {
@@ -81,10 +69,7 @@ def placement(scenario: Scenario, path_m: Array, user_m: Vector) -> Figure:
         "RIS": ([scenario.ris_position_m], {"marker": "s", "color": COLOURS["reflected"], "markersize": 8}),
         "Base station": ([scenario.bs_position_m], {"marker": "^", "color": "black", "markersize": 8}),
         "Users of Figure 4": (path_m, {"marker": ".", "color": COLOURS["neutral"], "markersize": 7}),
-        "User of Figures 7 and 8": (
-            [user_m],
-            {"marker": "o", "color": "black", "mfc": "none", "markersize": 9},
-        ),
+        "User of Figures 7 and 8": ([user_m], {"marker": "o", "color": "black", "mfc": "none", "markersize": 9}),
     }
     for axes, title, (a, b) in zip(all_axes, ("From above", "From the side"), ((0, 1), (1, 2)), strict=True):
         for label, (points_m, options) in marks.items():
@@ -98,10 +83,7 @@ def placement(scenario: Scenario, path_m: Array, user_m: Vector) -> Figure:
 def flowchart() -> Figure:
     """Figure 2: the three stages of Algorithm 8."""
     stages = {
-        "Direct path (Alg. 5)": (
-            "direct",
-            ["Add pairs (1)", "Speed (2)", "Undo the motion", "Delay (3), gain"],
-        ),
+        "Direct path (Alg. 5)": ("direct", ["Add pairs (1)", "Speed (2)", "Undo the motion", "Delay (3), gain"]),
         "Reflected path (Alg. 6)": (
             "reflected",
             [

@@ -42,26 +42,22 @@ def _series(axes: Any) -> Iterator[tuple[Any, dict[str, Any]]]:
             yield line.get_gid() or line.get_label(), dict(zip("xyz", coordinates, strict=False))
     for item in axes.collections:
         if isinstance(item, QuadMesh):
-            points, values = np.asarray(item.get_coordinates()), np.ma.asarray(item.get_array(), float)
+            points, values = np.asarray(item.get_coordinates()), np.asarray(item.get_array(), float)
             if points[..., 0].size > values.size:  # the corners of cells
                 points = (points[1:, 1:] + points[:-1, :-1]) / 2
             x, y = points.reshape(-1, 2).T
-            yield "colour", {"x": x, "y": y, "z": values.filled(np.nan).ravel()}
+            yield "colour", {"x": x, "y": y, "z": values.ravel()}
         elif isinstance(item, PolyCollection) and item.get_gid() and item.get_paths():
             outline = pd.DataFrame(np.concatenate([path.vertices for path in item.get_paths()]), columns=["x", "y"])
             edges = outline.groupby("x").y.agg(["min", "max"])
-            yield (
-                item.get_gid(),
-                {"x": edges.index, "y_low": edges["min"].values, "y_high": edges["max"].values},
-            )
+            yield (item.get_gid(), {"x": edges.index, "y_low": edges["min"].values, "y_high": edges["max"].values})
 
 
 def plotted_numbers(figure: Figure) -> pd.DataFrame:
     """Every line, band and map in the figure, one row a point."""
     tables = [
         pd.DataFrame({"panel": _as_text(axes.get_title() or number), "series": _as_text(name), **columns}).assign(
-            x_label=_as_text(axes.get_xlabel()),
-            y_label=_as_text(axes.get_ylabel() or figure.axes[0].get_ylabel()),
+            x_label=_as_text(axes.get_xlabel()), y_label=_as_text(axes.get_ylabel() or figure.axes[0].get_ylabel())
         )
         for number, axes in enumerate(figure.axes, 1)
         if axes.get_label() != "<colorbar>"

@@ -64,6 +64,7 @@ def legend_below(figure: Figure, n_columns: int = 3) -> None:
 def heat_map(axes: Axes, x: Array, y: Array, values: Array, label: str | None, **options: Any) -> None:
     """`values[i, j]` at `(x[i], y[j])`, with a colour bar if it has a label."""
     axes.grid(False)
-    mesh = axes.pcolormesh(x, y, np.transpose(values), rasterized=True, **{"shading": "nearest"} | options)
+    options.setdefault("shading", "nearest")
+    mesh = axes.pcolormesh(x, y, np.transpose(values), rasterized=True, **options)
     if label:
         axes.figure.colorbar(mesh, ax=axes, label=label)

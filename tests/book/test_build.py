@@ -87,10 +87,7 @@ def test_notebooks_are_clean_parameterized_and_make_claims(path):
     code = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
     assert not any(cell.outputs for cell in code)
     assert any("chapter.claim(" in cell.source for cell in code)
-    assert "scenario_file" in defaults(path) or path.stem in (
-        "scorecard",
-        "differences",
-    )  # these audit Table I itself
+    assert "scenario_file" in defaults(path) or path.stem in ("scorecard", "differences")  # these audit Table I itself
     assert f"notebooks/{path.stem}\n" in (ROOT / "_toc.yml").read_text()
 
 
@@ -98,10 +95,5 @@ def test_the_wheel_carries_the_book(tmp_path):
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         names = set(wheel.namelist())
-    wanted = [
-        "_toc.yml",
-        "book/notation.md",
-        "results/curves.csv",
-        *(f"notebooks/{path.name}" for path in NOTEBOOKS),
-    ]
+    wanted = ["_toc.yml", "book/notation.md", "results/curves.csv", *(f"notebooks/{path.name}" for path in NOTEBOOKS)]
     assert {"ris_siso/py.typed", *(f"ris_siso/_book/{name}" for name in wanted)} <= names

@@ -17,11 +17,7 @@ both_codebooks = pytest.mark.parametrize("kind", ["random", "directional"])
 @pytest.mark.parametrize(
     ("method", "channel", "paired", "tolerance_m"),
     # The paper's method leaves a little interference between the paths of a moving user.
-    [
-        ("paper", "narrowband", True, 5e-3),
-        ("wideband", "wideband", True, 1e-4),
-        ("wideband", "wideband", False, 1e-4),
-    ],
+    [("paper", "narrowband", True, 5e-3), ("wideband", "wideband", True, 1e-4), ("wideband", "wideband", False, 1e-4)],
 )
 def test_recovery_without_noise(method, channel, paired, tolerance_m, kind, seed):
     rng = np.random.default_rng(seed)

@@ -8,11 +8,7 @@ RAY = "90 1e-8 -30 0 90 180 0\r\n"
 
 @pytest.fixture
 def site(tmp_path):
-    texts = {
-        "AP_pos": "AP\r\n1 2 3\r\n",
-        "RIS_pos": "RIS\r\n0 0 0",
-        "UE_pos": "UE (x y z)\r\n1 1 1\r\n2 2 2\r\n",
-    }
+    texts = {"AP_pos": "AP\r\n1 2 3\r\n", "RIS_pos": "RIS\r\n0 0 0", "UE_pos": "UE (x y z)\r\n1 1 1\r\n2 2 2\r\n"}
     texts |= {"Info_BR": RAY, "Info_BM": RAY * 2 + "<ue>\r\n" + RAY, "Info_RM": (RAY + "<ue>\r\n") * 2}
     for name, text in texts.items():
         (tmp_path / f"{name}.txt").write_bytes(text.encode("utf-16"))
