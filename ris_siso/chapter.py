@@ -22,7 +22,9 @@ def say(text: str) -> None:
 
 
 def show_table(table: pd.DataFrame, digits: int = 3, index: bool = True) -> None:
-    html = table.to_html(index=index, border=0, na_rep="–", float_format=lambda x: f"{x:.{digits}g}", justify="left")
+    html = table.to_html(
+        index=index, border=0, na_rep="–", float_format=lambda x: f"{float(f'{x:.{digits}g}'):g}", justify="left"
+    )
     display(HTML(f'<div class="book-table">{html}</div>'))
 
 

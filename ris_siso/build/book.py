@@ -19,7 +19,7 @@ from .. import sources
 from ..atomic import replacing
 from ..files import read_scenario
 from ..files.text import blaming
-from .notebooks import BuildError, defaults, execute
+from .notebooks import BuildError, defaults, execute, reuse_reports
 
 _EDITABLE = ("_config.yml", "_toc.yml", "book/**/*", "notebooks/*.ipynb")
 _MANIFEST = ".ris-siso-book.json"
@@ -125,7 +125,7 @@ def build_book(out: Path, preset: str = "quick", scenario_file: Path | None = No
         start_s, known = time.monotonic(), defaults(out / path)
         execute(out / path, executed / path, {name: value for name, value in wanted.items() if name in known})
         _prepare_for_the_web(executed / path)
-        print(f"{time.monotonic() - start_s:5.0f} s", flush=True)
+        print(f"{time.monotonic() - start_s:5.0f} s ", "; ".join(reuse_reports(executed / path)), flush=True)
     print("Building the pages", flush=True)
     _render(executed, out / "html")
     return out / "html" / "index.html"

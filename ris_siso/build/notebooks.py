@@ -137,9 +137,15 @@ def execute(source: Path, target: Path, parameters: dict[str, Any]) -> None:
             first_line = error.source.strip().partition("\n")[0]
             failure = f"cell In [{error.exec_count}] (`{first_line}`): {error.ename}: {error.evalue}"
         except DeadKernelError:
-            failure = "a cell that killed the kernel, perhaps for lack of memory"
+            failure = "a cell during which the kernel stopped (Ctrl-C, or too little memory)"
         finally:
             if temporary.with_suffix(".ipynb").exists():
                 temporary.with_suffix(".ipynb").replace(temporary)
     if failure:
         raise BuildError(f"notebook {source.name} failed in {failure}\nThe traceback is in {target}")
+
+
+def reuse_reports(executed: Path) -> list[str]:
+    """What the notebook's sweeps said about the store."""
+    outputs = (output for cell in nbformat.read(executed, 4).cells for output in cell.get("outputs", ()))
+    return [line for output in outputs for line in output.get("text", "").splitlines() if "trials reused" in line]

@@ -34,13 +34,13 @@ def _book(arguments: Namespace) -> None:
 
 
 def _run(arguments: Namespace) -> None:
-    from ..build.notebooks import execute, find_notebook, read_parameters
+    from ..build.notebooks import execute, find_notebook, read_parameters, reuse_reports
 
     source = find_notebook(arguments.notebook)
     parameters = read_parameters(source, arguments.parameter)
     target = arguments.out or Path("_build", "runs", source.name)
     execute(source, target, parameters)
-    print(f"Wrote {target}")
+    print(*reuse_reports(target), f"Wrote {target}", sep="\n")
 
 
 def _results(arguments: Namespace) -> None:

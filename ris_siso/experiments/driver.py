@@ -154,6 +154,7 @@ def sweep(
     """
     n_codebooks, seed = checks.count("n_codebooks", n_codebooks), checks.count("seed", seed, 0)
     workers = None if workers is None else checks.count("workers", workers)
+    checks.choice("recompute", recompute, (True, False))  # papermill -p passes "false" as text, which is true
     labels = _changes_by_label(axes or {})
     settings = [
         base.replace(**{name: value for change in changes for name, value in change.items()})
@@ -174,7 +175,7 @@ def sweep(
     if stored_only and tasks:
         raise ValueError(f"the store {store} is incomplete: it has {n_reused:,} of {n_trials:,} trials")
     if shelf and n_trials and not stored_only:
-        print(f"{n_reused:,} of {n_trials:,} trials reused from the store", flush=True)
+        print(f"{n_reused:,} of {n_trials:,} trials reused", flush=True)
     with (
         tqdm(total=_work(jobs), unit="trial", smoothing=0.02, disable=not (progress and tasks)) as bar,
         closing(run_tasks(tasks, workers, scheduler)) as finished,
