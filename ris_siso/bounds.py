@@ -31,7 +31,7 @@ class Bounds:
     velocity_m_s: float
     """For the horizontal velocity, with v_z known."""
     channel: dict[str, float]
-    """One bound for each of `UNKNOWNS`."""
+    """By name: the six `ChannelParameters`, and the real and imaginary part of each gain."""
     position_covariance_m2: Array
 
 
@@ -76,7 +76,7 @@ def frame_derivatives(scenario: Scenario, codebook: Codebook, unknowns: Array, c
 
 
 def fisher_information(scenario: Scenario, codebook: Codebook, user: User, channel: str = "wideband") -> Array:
-    """The 10 x 10 FIM of `UNKNOWNS`, at gains of phase zero. The static model has zero rows for the speeds."""
+    """The 10 x 10 FIM, ordered as `Bounds.channel`, at gains of phase zero. Static: zero rows for the speeds."""
     derivatives = frame_derivatives(scenario, codebook, true_unknowns(scenario, user), channel)
     return 2 * derivatives.inner(derivatives)[:10, :10]
 

@@ -48,7 +48,7 @@ class Scenario:
     n_symbols: int = 256
     cyclic_prefix_s: float = 0.58e-6
     ris_shape: tuple[int, int] = (64, 64)
-    element_spacing_m: float = _HalfWavelength(0.0)
+    element_spacing_m: float = None  # type: ignore[assignment]  # always a number once constructed
     bs_position_m: Vector = (5.0, 5.0, 0.0)
     ris_position_m: Vector = (0.0, 0.0, 0.0)
     ris_rotation: Any = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))

@@ -5,15 +5,19 @@ In the output folder, `notebooks/`, `book/` and the two .yml files are the reade
 """
 
 import hashlib
+import itertools
 import json
 import shutil
 import subprocess
 import sys
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import nbformat
+from tqdm import tqdm
 
 from .. import sources
 from ..atomic import replacing
@@ -83,6 +87,35 @@ def _prepare_for_the_web(path: Path) -> None:
     nbformat.write(notebook, path)
 
 
+def _execute_all(notebooks: list[tuple[Path, Path]], wanted: dict[str, Any]) -> None:
+    """Notebooks that share the store run in turn, so that none repeats a sweep. The rest run beside them."""
+    stop, finished = threading.Event(), itertools.count(1)
+
+    def run_in_turn(with_store: bool) -> None:
+        try:
+            for source, target in notebooks:
+                known, start_s = defaults(source), time.monotonic()
+                if ("store" in known) != with_store or stop.is_set():
+                    continue
+                execute(source, target, {name: value for name, value in wanted.items() if name in known})
+                _prepare_for_the_web(target)
+                line = f"[{next(finished):2}/{len(notebooks)}] {source.stem:<14}{time.monotonic() - start_s:4.0f} s"
+                tqdm.write("   ".join([line, *reuse_reports(target)]))
+                sys.stdout.flush()
+        except BaseException:
+            stop.set()
+            raise
+
+    print(f"Running {len(notebooks)} notebooks", flush=True)
+    with ThreadPoolExecutor(1) as thread:
+        beside = thread.submit(run_in_turn, False)
+        run_in_turn(True)
+        try:
+            beside.result()
+        finally:
+            stop.set()
+
+
 def _render(executed: Path, html: Path) -> None:
     command = [sys.executable, "-c", "from jupyter_book.cli.main import main; main()", "build", str(executed)]
     options = ["--warningiserror", "--keep-going", "--quiet"]
@@ -120,12 +153,7 @@ def build_book(out: Path, preset: str = "quick", scenario_file: Path | None = No
     notebooks = [path for path in files if path.suffix == ".ipynb"]
     for path in set(files) - set(notebooks):
         _copy(out / path, executed / path)
-    for number, path in enumerate(notebooks, 1):
-        print(f"[{number:2}/{len(notebooks)}] {path.stem:<22}", end="\n" if sys.stderr.isatty() else "", flush=True)
-        start_s, known = time.monotonic(), defaults(out / path)
-        execute(out / path, executed / path, {name: value for name, value in wanted.items() if name in known})
-        _prepare_for_the_web(executed / path)
-        print(f"{time.monotonic() - start_s:5.0f} s ", "; ".join(reuse_reports(executed / path)), flush=True)
+    _execute_all([(out / path, executed / path) for path in notebooks], wanted)
     print("Building the pages", flush=True)
     _render(executed, out / "html")
     return out / "html" / "index.html"

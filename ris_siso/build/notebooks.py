@@ -128,7 +128,7 @@ def execute(source: Path, target: Path, parameters: dict[str, Any]) -> None:
                 temporary.with_suffix(".ipynb"),
                 parameters,
                 kernel_name="python3",
-                cwd=target.parent,
+                resources={"metadata": {"path": str(target.parent)}},  # unlike cwd, leaves this process where it is
                 progress_bar={"desc": source.stem, "leave": False} if sys.stderr.isatty() else False,
                 request_save_on_cell_execute=False,
                 extra_arguments=["--log-level=CRITICAL"],
