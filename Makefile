@@ -11,10 +11,12 @@ book: $(READY)
 	@$(BIN)/ris-siso book --preset $(PRESET) $(ARGS)
 
 # The notebooks get an empty store, so that they test today's code and not stored trials.
+# One of them reuses the others' sweeps, so it goes last.
+LAST := notebooks/floors.ipynb
 test: $(READY)
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile tests
 	rm -rf _build/nbval-store
-	RIS_SISO_STORE="$(CURDIR)/_build/nbval-store" $(BIN)/pytest --nbval-lax --nbval-current-env notebooks
+	RIS_SISO_STORE="$(CURDIR)/_build/nbval-store" $(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder \
+		--nbval-lax --nbval-current-env $(filter-out $(LAST),$(sort $(wildcard notebooks/*.ipynb))) tests $(LAST)
 
 lint: $(READY)
 	$(BIN)/ruff check .

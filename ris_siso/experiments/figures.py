@@ -71,7 +71,7 @@ def distance_bounds(scenario: Scenario, preset: str) -> Experiment:
 def distance(scenario: Scenario, preset: str) -> Experiment:
     """Figure 4."""
     axes = {**_distance_axes(scenario, _pick(preset, 9, 1, 1)), "method": _METHODS}
-    n_codebooks, n_noise = _pick(preset, (2, 1), (5, 5), (20, 20))
+    n_codebooks, n_noise = _pick(preset, (2, 1), (4, 5), (20, 20))
     return Experiment(_setting(scenario), axes, n_codebooks, _skip_needless(n_noise))
 
 
@@ -89,12 +89,12 @@ def bandwidth(scenario: Scenario, preset: str) -> Experiment:
     counts = [scenario.n_subcarriers * k // 30 for k in range(5, 41, _pick(preset, 17, 5, 1))]
     bands = {round(n * scenario.subcarrier_spacing_hz / 1e6, 4): {"n_subcarriers": n} for n in counts}
     axes = {"codebook": CODEBOOKS, "bandwidth_mhz": bands, "method": _METHODS}
-    return Experiment(Setting(scenario, on_path(5, scenario)), axes, *_pick(preset, (2, 1), (8, 5), (20, 20)))
+    return Experiment(Setting(scenario, on_path(5, scenario)), axes, *_pick(preset, (2, 1), (6, 5), (20, 20)))
 
 
 def mobility(scenario: Scenario, preset: str) -> Experiment:
     """Figure 7. The paper's own curves are its estimator on the wideband channel."""
-    n_codebooks, n_added, n_own = _pick(preset, (2, 2, 2), (12, 10, 10), (100, 100, 100))
+    n_codebooks, n_added, n_own = _pick(preset, (2, 2, 2), (12, 6, 6), (100, 100, 100))
     axes = {
         "codebook": CODEBOOKS,
         "motion": {"at rest": {}, "moving": {"velocity_m_s": (-30, 30, 0)}},
@@ -116,7 +116,7 @@ def uncertainty(scenario: Scenario, preset: str) -> Experiment:
     """Figure 8."""
     cases: dict[str, dict[str, float]] = {f"{radius:g} m": {"prior_radius_m": radius} for radius in (0.1, 0.5, 1, 3)}
     axes = {"case": cases | {"scatterers": {"n_scatterers": 10}}, "method": _METHODS}
-    return Experiment(_setting(scenario), axes, *_pick(preset, (2, 2), (12, 8), (100, 100)))
+    return Experiment(_setting(scenario), axes, *_pick(preset, (2, 2), (12, 6), (100, 100)))
 
 
 def hard_cases(scenario: Scenario, preset: str) -> Experiment:
@@ -128,7 +128,7 @@ def hard_cases(scenario: Scenario, preset: str) -> Experiment:
         "unpaired": {"paired": False},
     }
     base = Setting(scenario, on_path(5, scenario), velocity_m_s=(-30, 30, 0))
-    return Experiment(base, {"case": cases, "codebook": CODEBOOKS}, *_pick(preset, (2, 1), (3, 10), (20, 20)))
+    return Experiment(base, {"case": cases, "codebook": CODEBOOKS}, *_pick(preset, (2, 1), (2, 10), (20, 20)))
 
 
 EXPERIMENTS = {f.__name__: f for f in (distance_bounds, distance, snr, bandwidth, mobility, uncertainty, hard_cases)}
