@@ -15,7 +15,7 @@ from .channel import CHANNELS, Path, apply_ici, path_factors, paths_from_rays
 from .checks import Array
 from .codebooks import Codebook
 from .geometry import ChannelParameters
-from .rays import line_of_sight
+from .rays import Multipath, line_of_sight
 from .scenario import Scenario, User
 
 UNKNOWNS = (*ChannelParameters._fields, "direct_gain_re", "direct_gain_im", "reflected_gain_re", "reflected_gain_im")
@@ -47,9 +47,13 @@ class Frames(NamedTuple):
         return (self.right.reshape(len(self.right), -1).conj() @ mixed.reshape(len(mixed), -1).T).real
 
 
-def true_unknowns(scenario: Scenario, user: User, rng: np.random.Generator | None = None) -> Array:
-    """The ten unknowns of this user. Gains have phase zero, or the phases `simulate` would draw from `rng`."""
-    gains = [path.gain for path in paths_from_rays(scenario, user, line_of_sight(scenario, user, rng))]
+def true_unknowns(scenario: Scenario, user: User, rays: Multipath | None = None) -> Array:
+    """The ten unknowns of this user. The gains are those of each link's earliest ray, by default in free space."""
+    rays = line_of_sight(scenario, user) if rays is None else rays
+    earliest = Multipath(*(link[link.delay_s.argsort()[:1]] for link in rays))
+    gains = [path.gain for path in paths_from_rays(scenario, user, earliest)]
+    if len(gains) != 2:
+        raise ValueError("rays must hold a line of sight on every link, in front of the RIS")
     return np.concatenate([geometry.channel_parameters(scenario, user), np.array(gains, complex).view(float)])
 
 
@@ -75,9 +79,11 @@ def frame_derivatives(scenario: Scenario, codebook: Codebook, unknowns: Array, c
     return Frames(np.concatenate(lefts), np.concatenate(rights, axis=1))
 
 
-def fisher_information(scenario: Scenario, codebook: Codebook, user: User, channel: str = "wideband") -> Array:
-    """The 10 x 10 FIM, ordered as `Bounds.channel`, at gains of phase zero. Static: zero rows for the speeds."""
-    derivatives = frame_derivatives(scenario, codebook, true_unknowns(scenario, user), channel)
+def fisher_information(
+    scenario: Scenario, codebook: Codebook, user: User, channel: str = "wideband", *, rays: Multipath | None = None
+) -> Array:
+    """The 10 x 10 FIM, ordered as `Bounds.channel`. The static model has zero rows for the speeds."""
+    derivatives = frame_derivatives(scenario, codebook, true_unknowns(scenario, user, rays), channel)
     return 2 * derivatives.inner(derivatives)[:10, :10]
 
 
@@ -113,9 +119,14 @@ def _velocity_bound(scenario: Scenario, user: User, information: Array, to_posit
     return float(np.sqrt(covariance_bound(information, np.linalg.solve(bearings[:, :2], to_speeds)).trace()))
 
 
-def error_bounds(scenario: Scenario, codebook: Codebook, user: User, channel: str = "wideband") -> Bounds:
-    """Cramér-Rao bounds for this user and codebook on the "static", "narrowband" or "wideband" channel."""
-    information = fisher_information(scenario, codebook, user, channel)
+def error_bounds(
+    scenario: Scenario, codebook: Codebook, user: User, channel: str = "wideband", *, rays: Multipath | None = None
+) -> Bounds:
+    """Cramér-Rao bounds for this user and codebook on the "static", "narrowband" or "wideband" channel.
+
+    The gains are those of free space, with phase zero, or of the earliest of `rays`. Echoes are ignored.
+    """
+    information = fisher_information(scenario, codebook, user, channel, rays=rays)
     deviations = np.sqrt(np.diag(covariance_bound(information, np.eye(10))))
     per_unknown = dict(zip(UNKNOWNS, deviations.tolist(), strict=True))
     # The channel FIM is inverted, not J^T F J, whose condition number passes 1e12 for a distant user.

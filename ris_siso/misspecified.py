@@ -14,6 +14,7 @@ from .bounds import Frames, covariance_bound, frame_derivatives, true_unknowns
 from .checks import Array
 from .codebooks import Codebook
 from .geometry import ChannelParameters
+from .rays import line_of_sight
 from .scenario import Scenario, User
 
 
@@ -36,7 +37,7 @@ def misspecified_bounds(
     scenario: Scenario, codebook: Codebook, user: User, rng: np.random.Generator | None = None
 ) -> MisspecifiedBounds:
     """Bias and scatter of narrowband maximum likelihood. `rng` draws the path phases as `simulate` does."""
-    unknowns = true_unknowns(scenario, user, rng)
+    unknowns = true_unknowns(scenario, user, line_of_sight(scenario, user, rng))
     left, right = frame_derivatives(scenario, codebook, unknowns, "wideband")
     truth = Frames(left, right[10:])
 

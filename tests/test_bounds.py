@@ -95,3 +95,12 @@ def test_misspecified_bound_becomes_the_crb_without_mismatch(rng):
     codebook = rs.directional_codebook(scenario, rs.Prior(user.position_m, 1), rng)
     peb_m = rs.error_bounds(scenario, codebook, user).position_m
     assert rs.misspecified_bounds(scenario, codebook, user).scatter_m == pytest.approx(peb_m, rel=1e-3)
+
+
+def test_rays_give_their_line_of_sight_gains_to_the_bound(rng):
+    codebook, rays = rs.random_codebook(SMALL, rng), rs.scattered_rays(SMALL, WALKER, [(0, 3, -5)], rng)
+    louder = [rs.Rays(2 * link.gain, link.delay_s, link.departure, link.arrival)[::-1] for link in rays]
+    peb_m = rs.error_bounds(SMALL, codebook, WALKER, rays=rs.Multipath(louder[0], louder[1], rays.ris_user)).position_m
+    assert peb_m == pytest.approx(rs.error_bounds(SMALL, codebook, WALKER).position_m / 2, rel=1e-2)
+    with pytest.raises(ValueError, match="line of sight"):
+        rs.error_bounds(SMALL, codebook, WALKER, rays=rays.direct_only())

@@ -41,7 +41,7 @@ def _one_user(setting: Setting, rays: Multipath, seed: int, index: int) -> list[
             setting.draw_codebook(seed, index),
         )
         frame = simulate(scenario, codebook, user, stream(seed, "noise", index, 0), rays=rays)
-        peb_m = error_bounds(scenario, codebook, user).position_m
+        peb_m = error_bounds(scenario, codebook, user, rays=rays).position_m
         return [
             [
                 float(np.linalg.norm(e.position_m - user.position_m)),
@@ -65,7 +65,7 @@ def locate_users(
 ) -> xr.Dataset:
     """Errors by user, codebook and estimator. Each user draws its own clock bias, prior, codebook and noise.
 
-    `position_bound_m` is the PEB that the user would have in free space.
+    `position_bound_m` is the PEB that the user would have without the echoes.
     """
     calls = [
         delayed(_one_user)(Setting(scenario, user.position_m, user.velocity_m_s, codebook=kind), own_rays, seed, index)

@@ -22,7 +22,7 @@ PER_REALIZATION = ("position_bound_m", "clock_bound_s", "velocity_bound_m_s", "p
 
 class Job(NamedTuple):
     setting: Setting
-    draws: tuple[int, ...]
+    draws: tuple[int, ...]  # ascending
     with_bounds: bool
 
 

@@ -81,5 +81,5 @@ def cdf(axes: Axes, values: Iterable[float], role: str, **options: Any) -> None:
     low, high = axes.dataLim.intervalx
     if 0 < low < high < np.inf:
         steps = (1, 2, 5) if high / low < 60 else (1,)
-        axes.set_xlim(low / 1.5, high * 1.5)
+        axes.set_xmargin(0.1)
         axes.xaxis.set(major_locator=LogLocator(subs=steps), major_formatter="{x:g}")

@@ -21,6 +21,10 @@ PAGES = [TOC["root"], *(chapter["file"] for part in TOC["parts"] for chapter in 
 EXPLORERS = {"notebooks/channel", "notebooks/estimator", "notebooks/bounds"}
 
 
+def local_path(url):
+    return Path(url2pathname(urlparse(url).path))
+
+
 @pytest.fixture(scope="module")
 def html(tmp_path_factory):
     """A new smoke build, or the html folder that RIS_SISO_BOOK names."""
@@ -40,7 +44,8 @@ def test_page(name, html, browser):
     with browser.new_context(viewport={"width": 390, "height": 800}, offline=True) as context:
         page = context.new_page()
         page.on("request", lambda r: r.url.startswith(("file:", "data:", "blob:")) or problems.append(r.url))
-        page.on("requestfailed", lambda request: problems.append(request.url))
+        # Chromium refuses the theme's font preloads over file://, and then loads the same files from the CSS.
+        page.on("requestfailed", lambda r: local_path(r.url).is_file() or problems.append(r.url))
         page.goto((html / f"{name}.html").as_uri())
         if page.locator("article .math").count():
             page.wait_for_function(
@@ -53,7 +58,7 @@ def test_page(name, html, browser):
         for link in set(page.eval_on_selector_all("a[href]", "links => links.map(a => a.href)")):
             url, anchor = urldefrag(link)
             if url.startswith("file:"):
-                target = Path(url2pathname(urlparse(url).path))
+                target = local_path(url)
                 assert target.is_file(), link
                 assert not anchor or f'id="{anchor}"' in target.read_text(encoding="utf-8"), link
 

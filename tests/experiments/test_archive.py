@@ -28,7 +28,7 @@ def test_a_sample_of_the_stored_trials_is_reproduced(records, rng):
     n_compared = 0
     for record in (group[i] for group in kinds.values() for i in rng.permutation(len(group))[:3]):
         index = int(rng.integers(len(record.bounds)))
-        draws = tuple(rng.permutation(np.flatnonzero(record.done[index]))[:2].tolist())
+        draws = tuple(sorted(rng.permutation(np.flatnonzero(record.done[index]))[:2].tolist()))
         (outcome,) = run_task(Task(record.seed, index, (Job(record.setting, draws, True),)))
         np.testing.assert_allclose(outcome.bounds, record.bounds[index], rtol=5e-3)
         for fresh, kept in zip(outcome.trials, record.trials[index, list(draws)], strict=True):
