@@ -19,5 +19,6 @@ sphinx:
     nb_merge_streams: true
     autodoc_member_order: bysource
     autodoc_typehints: none
+    autodoc_preserve_defaults: true
     default_role: literal
     bibtex_reference_style: author_year
