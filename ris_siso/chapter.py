@@ -1,46 +1,22 @@
-"""What every notebook needs: its scenario, its experiments, checked claims, and prose with computed numbers."""
+"""What every notebook needs: its scenario, its experiments, and checked claims."""
 
 import os
 from pathlib import Path
-from typing import Any, SupportsFloat
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from IPython.display import HTML, Markdown, display
 from threadpoolctl import threadpool_limits
 
 from . import checks
 from .experiments.archive import published_curves
 from .experiments.figures import Runner
 from .files import read_scenario
+from .prose import metres, say, show_table, span
 from .scenario import TABLE_I, User, Vector
 
-
-def say(text: str) -> None:
-    """Show Markdown, so that prose can quote what was just computed."""
-    display(Markdown(text))
-
-
-def show_table(table: pd.DataFrame, digits: int = 3, index: bool = True) -> None:
-    html = table.to_html(
-        index=index, border=0, na_rep="–", float_format=lambda x: f"{float(f'{x:.{digits}g}'):g}", justify="left"
-    )
-    display(HTML(f'<div class="book-table">{html}</div>'))
-
-
-def metres(value_m: SupportsFloat) -> str:
-    """A length to two digits, in a unit that suits it."""
-    rounded_m = float(f"{float(value_m):.2g}")
-    if not np.isfinite(rounded_m):
-        return "infinite"
-    units = [(1e3, "km"), (1, "m"), (1e-2, "cm"), (1e-4, "mm")]
-    name = next((name for least_m, name in units if abs(rounded_m) >= least_m), "µm")
-    return f"{rounded_m / {'km': 1e3, 'm': 1, 'cm': 1e-2, 'mm': 1e-3, 'µm': 1e-6}[name]:g}\u00a0{name}"
-
-
-def span(values: Any, digits: int = 2) -> str:
-    """The lowest and highest of some numbers."""
-    return f"{np.nanmin(np.asarray(values)):.{digits}f} to {np.nanmax(np.asarray(values)):.{digits}f}"
+# Notebooks take all of these in one import.
+__all__ = ["Chapter", "metres", "say", "show_table", "span", "within"]
 
 
 def within(values: Any, low: float, high: float) -> bool:

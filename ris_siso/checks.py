@@ -68,5 +68,6 @@ def choice(name: str, value: Any, options: Iterable[Any]) -> None:
 
 def unknown_name(kind: str, name: str, known: Iterable[str]) -> ValueError:
     """The error for a misspelled name, with the nearest known one."""
-    nearest = get_close_matches(name.lower(), {key.lower(): key for key in known}, n=1, cutoff=0)
-    return ValueError(f"unknown {kind} {name!r}" + (f"; did you mean {nearest[0]!r}?" if nearest else ""))
+    spellings = {key.lower(): key for key in known}
+    nearest = get_close_matches(name.lower(), spellings, n=1, cutoff=0)
+    return ValueError(f"unknown {kind} {name!r}" + (f"; did you mean {spellings[nearest[0]]!r}?" if nearest else ""))

@@ -1,12 +1,10 @@
-"""The whole book: editable copies of the sources, their execution, and the web pages.
+"""The whole book: its notebooks run, then its web pages.
 
 In the output folder, `notebooks/`, `book/` and the two .yml files are the reader's to edit. `executed/` and
 `html/` are made anew by each build. `store/` keeps finished trials.
 """
 
-import hashlib
 import itertools
-import json
 import shutil
 import subprocess
 import sys
@@ -20,57 +18,11 @@ import nbformat
 from tqdm import tqdm
 
 from .. import sources
-from ..atomic import replacing
 from ..files import read_scenario
-from ..files.text import blaming
+from .copies import copy_file, copy_sources, editable_files
 from .notebooks import BuildError, defaults, execute, reuse_reports
 
-_EDITABLE = ("_config.yml", "_toc.yml", "book/**/*", "notebooks/*.ipynb")
-_MANIFEST = ".ris-siso-book.json"
 _WIDGET = "application/vnd.jupyter.widget-view+json"
-
-
-def _editable_files(root: Path) -> list[Path]:
-    found = (path.relative_to(root) for pattern in _EDITABLE for path in sorted(root.glob(pattern)) if path.is_file())
-    return [path for path in found if not any(part.startswith(".") for part in path.parts)]
-
-
-def _digest(path: Path) -> str:
-    return hashlib.sha256(path.read_bytes()).hexdigest()
-
-
-def _copy(source: Path, target: Path) -> None:
-    target.parent.mkdir(parents=True, exist_ok=True)
-    with replacing(target) as temporary:
-        shutil.copyfile(source, temporary)
-
-
-def copy_sources(root: Path, out: Path) -> list[Path]:
-    """Bring the copies in `out` up to date, except those the reader has changed, which are returned."""
-    manifest = out / _MANIFEST
-    if not manifest.exists():
-        for name in ("html", "executed"):
-            if (out / name).exists():
-                raise ValueError(f"{out / name} was not made by ris-siso and would be replaced; choose another --out")
-    with blaming(manifest):
-        copied = json.loads(manifest.read_text()) if manifest.exists() else {}
-    current = {path.as_posix(): _digest(root / path) for path in _editable_files(root)}
-    edited = []
-    for name in sorted({*current, *copied}):
-        target = out / name
-        if not target.resolve().is_relative_to(out.resolve()):
-            continue
-        if target.exists() and _digest(target) not in (copied.get(name), current.get(name)):
-            edited.append(Path(name))
-        elif name in current:
-            _copy(root / name, target)
-            copied[name] = current[name]
-        else:  # no longer part of the book
-            target.unlink(missing_ok=True)
-            del copied[name]
-    with replacing(manifest) as temporary:
-        temporary.write_text(json.dumps(copied, indent=1))
-    return edited
 
 
 def _prepare_for_the_web(path: Path) -> None:
@@ -132,7 +84,8 @@ def _render(executed: Path, html: Path) -> None:
 
 def build_book(out: Path, preset: str = "quick", scenario_file: Path | None = None, **sweep_options: Any) -> Path:
     """Build into `out` and return the page to open. `sweep_options` go to the notebooks that take them."""
-    out, executed = out.expanduser().resolve(), out.expanduser().resolve() / "executed"
+    out = out.expanduser().resolve()
+    executed = out / "executed"
     if scenario_file is not None:
         read_scenario(scenario_file)  # so that a mistake in it shows now
     out.mkdir(parents=True, exist_ok=True)
@@ -142,17 +95,17 @@ def build_book(out: Path, preset: str = "quick", scenario_file: Path | None = No
     if preset == "paper":
         for path in (sources.RESULTS / "trials").glob("*.nc"):
             if not (store / path.name).exists():
-                _copy(path, store / path.name)
+                copy_file(path, store / path.name)
     wanted = {"preset": preset, "store": str(store), "progress": False}
     wanted |= {name: value for name, value in sweep_options.items() if value}
     if scenario_file is not None:
         wanted["scenario_file"] = str(scenario_file.expanduser().resolve())
 
     shutil.rmtree(executed, ignore_errors=True)
-    files = _editable_files(out)
+    files = editable_files(out)
     notebooks = [path for path in files if path.suffix == ".ipynb"]
     for path in set(files) - set(notebooks):
-        _copy(out / path, executed / path)
+        copy_file(out / path, executed / path)
     _execute_all([(out / path, executed / path) for path in notebooks], wanted)
     print("Building the pages", flush=True)
     _render(executed, out / "html")

@@ -17,7 +17,8 @@ from ..atomic import replacing
 from ..files.text import blaming
 
 _WORDS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False, "none": None, "null": None}
-_TEXT_PARAMETERS = ("scenario_file", "store", "data_dir", "scheduler")
+_PATH_PARAMETERS = ("scenario_file", "store", "data_dir")
+_TEXT_PARAMETERS = (*_PATH_PARAMETERS, "scheduler")
 
 
 class BuildError(RuntimeError):
@@ -108,7 +109,7 @@ def read_parameters(notebook: Path, typed: list[list[str]]) -> dict[str, Any]:
         if name not in known:
             raise ValueError(f"{notebook.name}: {checks.unknown_name('parameter', name, known)}")
         value = parse_value(name, text, known[name])
-        is_path = name in _TEXT_PARAMETERS[:3] and value is not None
+        is_path = name in _PATH_PARAMETERS and value is not None
         parameters[name] = str(Path(value).expanduser().resolve()) if is_path else value
     return parameters
 

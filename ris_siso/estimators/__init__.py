@@ -1,14 +1,19 @@
 """From a received frame to the user's position, clock bias and velocity."""
 
+from collections.abc import Callable
+
 from .. import checks
 from ..checks import Array
 from ..codebooks import Codebook
 from ..scenario import Scenario
 from . import paper, wideband
 from .estimate import Estimate
-from .observation import observe
+from .observation import Observation, observe
 
-METHODS = {"wideband": wideband.estimate, "paper": paper.estimate}
+METHODS: dict[str, Callable[[Observation, Codebook], Estimate]] = {
+    "wideband": wideband.estimate,
+    "paper": paper.estimate,
+}
 
 
 def locate(

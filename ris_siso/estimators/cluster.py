@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from ..checks import Array
 from .direct import DirectWindow, line_of_sight
 from .fitting import Fit
-from .survey import detection_threshold
+from .survey import path_price
 from .window import Group
 
 _MAX_ORDER = 9
@@ -46,7 +46,7 @@ def untangle(direct: Group[DirectWindow], noise: float) -> Group[DirectWindow]:
     def score(candidate: Fit) -> float:
         delays_s = candidate.parameters[:, 0]
         n_early = np.sum(delays_s < delays_s[line_of_sight(Group(window, candidate))])
-        return candidate.cost + detection_threshold(10) * noise * (len(delays_s) + 3 * n_early)
+        return candidate.cost + path_price(noise) * (len(delays_s) + 3 * n_early)
 
     data, origin = fit.residual + fit.signal, fit.parameters[first]
     offsets_cells = (fit.parameters[members] - origin) / window.cells

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..checks import Array
 from ..codebooks import Codebook
-from .directions import allowed
+from .candidates import allowed
 from .observation import Observation
 from .reflected import ReflectedWindow, search_threshold
 from .solution import Solution
@@ -20,7 +20,7 @@ def misfit(group: Group, noise: float) -> float:
 
 
 def _misfit_at_path(reflected: Group[ReflectedWindow], path: int, noise: float) -> float:
-    """As `_misfit`, at one path's delay alone."""
+    """As `misfit`, at one path's delay alone."""
     window, fit = reflected.window, reflected.fit
     (probe,) = window.delay_factors(fit.parameters[path, :1]) / np.linalg.norm(window.scale)
     per_symbol = probe.conj() @ fit.residual.reshape(window.shape)

@@ -7,7 +7,7 @@ from ..checks import Array
 from ..codebooks import Codebook
 from .fitting import Fit, fit_gains
 from .observation import Observation
-from .survey import Survey, detection_threshold, take_survey
+from .survey import Survey, detection_threshold, path_price, take_survey
 from .tones import delay_fft_size, doppler_fft_size, refine_tone, strongest_tone
 from .window import Group, Window, half_duration, speed_cell
 
@@ -138,7 +138,7 @@ def _grow(window: DirectWindow, data: Array, fit: Fit, survey: Survey) -> Fit:
 def prune(direct: Group[DirectWindow], noise: float) -> Group[DirectWindow]:
     """Drop paths that the others can stand in for: weak ones, and halves of a path that was split."""
     window, fit = direct.window, direct.fit
-    data, allowance = fit.residual + fit.signal, detection_threshold(10) * noise
+    data, allowance = fit.residual + fit.signal, path_price(noise)
     while len(fit.gains) > 1:
         parameters, costs = fit.parameters, fit.removal_costs
         for i in np.argsort(costs):

@@ -44,7 +44,7 @@ class Observation:
         return replace(self, samples=self.samples - term.left.T @ term.right, _reads={})
 
     def columns(self, symbols: Array) -> Array:
-        """Some symbols as rows: (number of symbols, N)."""
+        """Some symbols as rows: (number of symbols, N). They are kept, since each survey asks for them again."""
         key = symbols.tobytes()
         if key not in self._reads:
             self._reads[key] = np.ascontiguousarray(self.samples.take(symbols, axis=1).T)

@@ -14,7 +14,8 @@ from ..checks import Array
 from ..codebooks import Codebook, require_even_symbols
 from ..geometry import ChannelParameters
 from ..scenario import Scenario
-from .directions import beamwidths, search_directions
+from .candidates import Candidates, beamwidths
+from .directions import search_directions
 from .estimate import Estimate, position_estimate
 from .fitting import fit_paths
 from .local_response import LocalResponse
@@ -90,9 +91,11 @@ def fine_delay(columns: Array, scenario: Scenario, delay_s: float) -> float:
     return refine_tone(np.atleast_2d(columns.T), delay_s * rate, 0.6) / rate
 
 
-def coarse_velocity_angle(per_beam: Array, scenario: Scenario, codebook: Codebook) -> tuple[float, Array]:
+def coarse_velocity_angle(
+    per_beam: Array, scenario: Scenario, codebook: Codebook, candidates: Candidates | None = None
+) -> tuple[float, Array]:
     """Algorithm 4: the speed and the departure cosines, among the candidates, that best match the beams."""
-    peak = search_directions(scenario, codebook, per_beam)[0]
+    peak = search_directions(scenario, codebook, per_beam, candidates=candidates)[0]
     return peak.speed_m_s, peak.cosines
 
 
@@ -152,13 +155,15 @@ def matched_reflection(observation: Observation) -> Array:
     return matched
 
 
-def reflected_path(observation: Observation, codebook: Codebook, n_iterations: int = 3) -> ReflectedPath:
+def reflected_path(
+    observation: Observation, codebook: Codebook, n_iterations: int = 3, candidates: Candidates | None = None
+) -> ReflectedPath:
     """Algorithm 6, with the paper's option of stopping once the speed has settled."""
     scenario = observation.scenario
     matched = matched_reflection(observation)
     delay_s = coarse_delay(matched, scenario)
     per_beam = delay_vector(scenario, -delay_s).astype(np.complex64) @ matched
-    speed_m_s, cosines = coarse_velocity_angle(per_beam, scenario, codebook)
+    speed_m_s, cosines = coarse_velocity_angle(per_beam, scenario, codebook, candidates)
     response, rate = LocalResponse(codebook), _rad_per_subcarrier(scenario)
     reach_s, project = 0.6 / scenario.bandwidth_hz, True
     for _ in range(n_iterations):
@@ -179,8 +184,8 @@ def reflected_path(observation: Observation, codebook: Codebook, n_iterations: i
     return ReflectedPath(cosines, speed_m_s, delay_s)
 
 
-def estimate(observation: Observation, codebook: Codebook) -> Estimate:
-    """Algorithm 8."""
+def estimate(observation: Observation, codebook: Codebook, candidates: Candidates | None = None) -> Estimate:
+    """Algorithm 8. It searches a grid of directions, unless given other `candidates`."""
     scenario = observation.scenario
     require_even_symbols(scenario)
     if not codebook.paired:
@@ -189,7 +194,7 @@ def estimate(observation: Observation, codebook: Codebook) -> Estimate:
             'in +/- pairs, and these are not; use method "wideband"'
         )
     direct = direct_path(observation)
-    reflected = reflected_path(without_direct_path(observation, direct), codebook)
+    reflected = reflected_path(without_direct_path(observation, direct), codebook, candidates=candidates)
     angles_rad = geometry.angles(geometry.direction_from_cosines(reflected.cosines))
     channel = ChannelParameters(direct.delay_s, reflected.delay_s, *angles_rad, direct.speed_m_s, reflected.speed_m_s)
     return position_estimate(scenario, channel, observation.delay_period_s)

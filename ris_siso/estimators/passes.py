@@ -20,7 +20,7 @@ from .direct import DirectWindow
 from .observation import Observation
 from .reflected import ReflectedWindow
 from .solution import Solution, settle
-from .survey import Survey, detection_threshold, take_survey
+from .survey import Survey, path_price, take_survey
 from .window import Group
 
 
@@ -44,7 +44,7 @@ def _find_reflected(
         window = ReflectedWindow(observation, codebook, start_s, speed_m_s)
         fit, lead = reflected_paths.fit_single(window, window.data(others.term), n_peaks)
         before = window.data(direct.term)
-        saved = (len(direct) - len(others)) * detection_threshold(10) * survey.noise
+        saved = (len(direct) - len(others)) * path_price(survey.noise)
         if (gain := np.vdot(before, before).real - fit.cost + saved) > best_gain:
             best, best_gain = Solution(others, Group(window, fit), survey.noise, lead), gain
     return best

@@ -13,7 +13,8 @@ from ..channel import LowRank, delay_spread, signature
 from ..checks import Array
 from ..codebooks import Codebook
 from ..scenario import Scenario
-from .directions import allowed, beamwidths, candidate_directions, search_directions
+from .candidates import allowed, beamwidths, candidate_directions
+from .directions import search_directions
 from .fitting import Fit
 from .local_response import LocalResponse
 from .observation import Observation

@@ -22,6 +22,11 @@ def detection_threshold(n_cells: float) -> float:
     return float(np.log(max(n_cells, 1.0)) + 9)
 
 
+def path_price(noise: float) -> float:
+    """The energy that one more path must explain to be kept, when it may sit anywhere within a few cells."""
+    return detection_threshold(10) * noise
+
+
 @lru_cache(maxsize=16)
 def _sampled_symbols(n_symbols: int) -> Array:
     """Up to 8 pairs, at golden-ratio places so that no Doppler shift aliases onto another."""

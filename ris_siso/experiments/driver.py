@@ -16,17 +16,15 @@ from tqdm.auto import tqdm
 
 from .. import checks
 from ..scenario import Scenario
+from .planning import plan_tasks
 from .setting import Setting
 from .statistics import with_summaries
 from .store import FORMAT_VERSION, RESULTS_VERSION, Record, Store
-from .trials import PER_REALIZATION, PER_TRIAL, Job, Outcome, Task
+from .trials import PER_REALIZATION, PER_TRIAL, Job, Outcome
 from .workers import run_tasks
 
 # A field's name -> its values, or any name -> {label: the fields that this label changes}.
 Axes = Mapping[str, Iterable[Any] | Mapping[Any, Mapping[str, Any]]]
-
-_TASK_BYTES = 240e6  # frames and codebooks that a worker holds at once
-_TASK_TRIALS = 800  # what a killed worker can lose
 
 
 def _changes_by_label(axes: Axes) -> dict[str, Mapping[Any, Mapping[str, Any]]]:
@@ -43,35 +41,6 @@ def _changes_by_label(axes: Axes) -> dict[str, Mapping[Any, Mapping[str, Any]]]:
             raise ValueError(f"axis {name!r} is empty; give it at least one value")
         result["estimator" if name == "method" else name] = axis
     return result
-
-
-def _plan(records: dict[Setting, Record], budgets: dict[Setting, int], n_codebooks: int, seed: int) -> list[Task]:
-    """Tasks for what is missing. Neighbouring settings go together, to share noise and codebooks."""
-    groups: list[list[Setting]] = [[]]
-    held_bytes = 0
-    for setting in records:
-        s = setting.scenario
-        size = 8 * s.n_symbols * (s.n_subcarriers + 2 * s.ris_shape[0] * s.ris_shape[1])
-        if groups[-1] and (held_bytes + size > _TASK_BYTES or len(groups[-1]) == 16):
-            groups.append([])
-            held_bytes = 0
-        groups[-1].append(setting)
-        held_bytes += size
-    done = {setting: record.done for setting, record in records.items()}
-    tasks = []
-    for realization, group in product(range(n_codebooks), groups):
-        missing = {s: np.flatnonzero(~done[s][realization, : budgets[s]]) for s in group}
-        draws = np.concatenate(list(missing.values()))
-        block_of_draw = np.cumsum(np.bincount(draws)) // (_TASK_TRIALS + 1)
-        unbounded = {s for s in group if np.isnan(records[s].bounds[realization, 0])}
-        for block in range(block_of_draw.max(initial=0) + 1):
-            jobs = (
-                Job(s, tuple(own[block_of_draw[own] == block].tolist()), block == 0 and s in unbounded)
-                for s, own in missing.items()
-            )
-            if needed := tuple(job for job in jobs if job.draws or job.with_bounds):
-                tasks.append(Task(seed, realization, needed))
-    return tasks
 
 
 def _plain(value: Any) -> Any:
@@ -168,7 +137,7 @@ def sweep(
     for setting, record in records.items():
         record.grow(n_codebooks, budgets[setting])
 
-    tasks = _plan(records, budgets, n_codebooks, seed)
+    tasks = plan_tasks(records, budgets, n_codebooks, seed)
     jobs = [job for task in tasks for job in task.jobs]
     n_trials = n_codebooks * sum(budgets.values())
     n_reused = n_trials - sum(len(job.draws) for job in jobs)

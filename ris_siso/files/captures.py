@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +14,12 @@ from ..checks import Array
 from ..codebooks import Codebook
 from ..scenario import Prior, Scenario
 from .arrays import open_arrays
+from .layouts import FRAME_LAYOUTS, PROFILE_LAYOUTS, as_pilots, as_profiles, choose_layouts
 from .scenario_files import RECEIVER_KEYS, read_settings, scenario_from
 from .text import blaming
 
 FORMAT_VERSION = 1
 VARIABLES = ("Y", "profiles", "pilots", "prior_centre_m", "prior_radius_m")
-FRAME_LAYOUTS = ("NxL", "LxN")
-# LxM is read only on request, since it would make every square MxL array ambiguous.
-PROFILE_LAYOUTS = ("LxM1xM2", "M1xM2xL", "MxL", "LxM")
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,65 +65,6 @@ def _read_variables(path: Path, names: Mapping[str, str]) -> dict[str, Array]:
     return found
 
 
-def _sizes(layout: str, shape: tuple[int, ...]) -> dict[str, int] | None:
-    axes = layout.split("x")
-    if len(axes) != len(shape):
-        return None
-    sizes = dict(zip(axes, shape, strict=True))
-    return sizes | ({"M": sizes["M1"] * sizes["M2"]} if "M1" in sizes else {})
-
-
-def _choose_layouts(
-    shapes: list[tuple[int, ...]], stated: dict[str, int], frame_layout: str | None, profile_layout: str | None
-) -> tuple[str, str, dict[str, int]]:
-    """The one way to read both arrays that agrees with each other and with the sizes the scenario states."""
-    readings = []
-    for layouts in product(
-        [frame_layout] if frame_layout else FRAME_LAYOUTS, [profile_layout] if profile_layout else PROFILE_LAYOUTS[:3]
-    ):
-        first, second = map(_sizes, layouts, shapes)
-        if first and second:
-            sizes = first | second | stated
-            if first.items() <= sizes.items() and second.items() <= sizes.items():
-                readings.append((*layouts, sizes))
-    if not readings:
-        wanted = ", ".join(f"{axis} = {size}" for axis, size in stated.items())
-        raise ValueError(
-            f"Y has shape {shapes[0]} and profiles {shapes[1]}, which contradicts "
-            + (f"the scenario ({wanted})" if stated else "any common number of symbols L")
-            + f"; Y must be {frame_layout or 'NxL or LxN'}, and profiles "
-            + (profile_layout or "LxM1xM2, M1xM2xL or MxL (for LxM, add --profiles-layout LxM)")
-        )
-    for i, (name, flag) in enumerate([("Y", "--y-layout"), ("profiles", "--profiles-layout")]):
-        if len(options := sorted({str(reading[i]) for reading in readings})) > 1:
-            raise ValueError(f"{name} of shape {shapes[i]} can be read two ways; choose {flag} {' or '.join(options)}")
-    if "M1" not in readings[0][2]:
-        raise ValueError(
-            f"profiles of shape {shapes[1]} do not show the surface's shape; give ris_shape in the scenario"
-        )
-    return readings[0]
-
-
-def _as_profiles(values: Array, layout: str, sizes: dict[str, int]) -> Array:
-    values = values if layout.startswith("L") else np.moveaxis(values, -1, 0)
-    if values.ndim == 2:  # the paper's vec(Gamma): x index fastest
-        return values.reshape(sizes["L"], sizes["M2"], sizes["M1"]).transpose(0, 2, 1)
-    return values
-
-
-def _as_pilots(values: Array, frame: Array, frame_layout: str) -> Array:
-    values = values.squeeze()
-    if values.ndim == 0:
-        return np.full(len(frame), values)
-    if (
-        values.ndim == 2
-        and values.shape == frame.shape[::-1]
-        and (frame_layout == "LxN" or values.shape != frame.shape)
-    ):
-        return values.T
-    return values
-
-
 def _as_prior(found: dict[str, Array]) -> Prior | None:
     parts = [found[role].squeeze() for role in VARIABLES[3:] if role in found]
     if len(parts) == 1:
@@ -167,15 +105,15 @@ def read_capture(
     with blaming(path):
         found = _read_variables(Path(path).expanduser(), names or {})
         frame, profiles = found["Y"].squeeze(), found["profiles"]
-        frame_layout, profile_layout, sizes = _choose_layouts(
+        frame_layout, profile_layout, sizes = choose_layouts(
             [frame.shape, profiles.shape], stated, frame_layout, profile_layout
         )
         frame = frame if frame_layout == "NxL" else frame.T
         return Capture(
             frame,
             partial.replace(n_subcarriers=sizes["N"], n_symbols=sizes["L"], ris_shape=(sizes["M1"], sizes["M2"])),
-            Codebook(_as_profiles(profiles, profile_layout, sizes), _as_prior(found)),
-            _as_pilots(found["pilots"], frame, frame_layout) if "pilots" in found else None,
+            Codebook(as_profiles(profiles, profile_layout, sizes), _as_prior(found)),
+            as_pilots(found["pilots"], frame, frame_layout) if "pilots" in found else None,
         )
 
 

@@ -6,7 +6,7 @@ import nbformat
 import pytest
 from cases import ROOT
 
-from ris_siso.build.book import copy_sources
+from ris_siso.build.copies import copy_sources
 from ris_siso.build.notebooks import defaults, parse_value
 from ris_siso.cli import main
 

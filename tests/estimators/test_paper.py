@@ -4,7 +4,7 @@ import reference
 from cases import SMALL, WALKER, make_codebook
 
 import ris_siso as rs
-from ris_siso.estimators import directions, paper, tones
+from ris_siso.estimators import candidates, directions, paper, tones
 from ris_siso.experiments import Setting, sweep
 
 
@@ -32,8 +32,8 @@ def test_direction_search_finds_what_the_papers_full_grid_does(snr, rng):
     scenario = SMALL.replace(n_symbols=256)
     codebook = rs.random_codebook(scenario, rng)
     grids = [np.arange(-1, 1, 0.5 / n) for n in scenario.ris_shape]
-    cosines = directions._grid(*grids)
-    filters = directions._as_filters(directions._grid_responses(scenario, codebook, *grids))
+    cosines = candidates._grid(*grids)
+    filters = candidates._as_filters(candidates._grid_responses(scenario, codebook, *grids))
     for _ in range(8):
         path = filters[rng.choice(np.flatnonzero(np.linalg.norm(cosines, axis=1) < 0.9))].conj()
         per_beam = np.sqrt(128 * snr) * path * np.exp(1j * rng.uniform(-3, 3) * np.arange(128))

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 from cases import SMALL, WALKER
 
-from ris_siso.experiments import Setting, driver, store, sweep
+from ris_siso.experiments import Setting, planning, store, sweep
 from ris_siso.experiments.statistics import rms_interval
 from ris_siso.experiments.store import DamagedResultsWarning, NewerFormatError, Store
 
@@ -58,7 +58,7 @@ def test_two_workers_give_the_same_digits(expected):
 
 
 def test_a_point_does_not_depend_on_its_company_or_on_how_work_is_cut(expected, monkeypatch):
-    monkeypatch.setattr(driver, "_TASK_TRIALS", 3)
+    monkeypatch.setattr(planning, "_TASK_TRIALS", 3)
     alone = sweep(BASE.replace(codebook="random"), {"n_subcarriers": [400, 300]}, 2, 4, workers=1, progress=False)
     np.testing.assert_array_equal(alone.position_error_m[1], expected.position_error_m[1, 1, :2])
 

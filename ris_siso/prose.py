@@ -1,0 +1,34 @@
+"""Prose and tables that quote computed numbers."""
+
+from typing import Any, SupportsFloat
+
+import numpy as np
+import pandas as pd
+from IPython.display import HTML, Markdown, display
+
+
+def say(text: str) -> None:
+    """Show Markdown, so that prose can quote what was just computed."""
+    display(Markdown(text))
+
+
+def show_table(table: pd.DataFrame, digits: int = 3, index: bool = True) -> None:
+    html = table.to_html(
+        index=index, border=0, na_rep="–", float_format=lambda x: f"{float(f'{x:.{digits}g}'):g}", justify="left"
+    )
+    display(HTML(f'<div class="book-table">{html}</div>'))
+
+
+def metres(value_m: SupportsFloat) -> str:
+    """A length to two digits, in a unit that suits it."""
+    rounded_m = float(f"{float(value_m):.2g}")
+    if not np.isfinite(rounded_m):
+        return "infinite"
+    units = [(1e3, "km"), (1, "m"), (1e-2, "cm"), (1e-4, "mm")]
+    name = next((name for least_m, name in units if abs(rounded_m) >= least_m), "µm")
+    return f"{rounded_m / {'km': 1e3, 'm': 1, 'cm': 1e-2, 'mm': 1e-3, 'µm': 1e-6}[name]:g}\u00a0{name}"
+
+
+def span(values: Any, digits: int = 2) -> str:
+    """The lowest and highest of some numbers."""
+    return f"{np.nanmin(np.asarray(values)):.{digits}f} to {np.nanmax(np.asarray(values)):.{digits}f}"
