@@ -18,6 +18,7 @@ import nbformat
 from tqdm import tqdm
 
 from .. import sources
+from ..experiments.store import Store
 from ..files import read_scenario
 from .copies import copy_file, copy_sources, editable_files
 from .notebooks import BuildError, defaults, execute, reuse_reports
@@ -93,9 +94,7 @@ def build_book(out: Path, preset: str = "quick", scenario_file: Path | None = No
         print(f"Using your edited {out / path}")
     store = out / "store" / preset
     if preset == "paper":
-        for path in (sources.RESULTS / "trials").glob("*.nc"):
-            if not (store / path.name).exists():
-                copy_file(path, store / path.name)
+        Store(store).fill_from(sources.RESULTS / "trials")
     wanted = {"preset": preset, "store": str(store), "progress": False}
     wanted |= {name: value for name, value in sweep_options.items() if value}
     if scenario_file is not None:

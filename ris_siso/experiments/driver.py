@@ -19,7 +19,7 @@ from ..scenario import Scenario
 from .planning import plan_tasks
 from .setting import Setting
 from .statistics import with_summaries
-from .store import FORMAT_VERSION, RESULTS_VERSION, Record, Store
+from .store import Record, Store, merged_versions, provenance
 from .trials import PER_REALIZATION, PER_TRIAL, Job, Outcome
 from .workers import run_tasks
 
@@ -153,12 +153,10 @@ def sweep(
 
     results = _dataset([records[s] for s in settings], [budgets[s] for s in settings], labels, n_codebooks)
     return results.assign_attrs(
-        format_version=FORMAT_VERSION,
-        results_version=RESULTS_VERSION,
-        seed=str(seed),
+        provenance(seed),
         base=base.to_json(),
         axes=json.dumps({n: list(axis.values()) for n, axis in labels.items()}, default=_plain),
-        versions=" ".join(sorted({record.versions for record in records.values()})),
+        versions=merged_versions(*sorted({record.versions for record in records.values()})),
         n_reused=n_reused,
         cpu_seconds=sum(record.cpu_seconds for record in records.values()),
     )

@@ -16,7 +16,7 @@ from ..files.ray_files import read_site
 from ..rays import Multipath
 from ..scenario import Scenario, User
 from .setting import CODEBOOKS, Setting, stream
-from .store import FORMAT_VERSION, RESULTS_VERSION, software_versions
+from .store import provenance
 
 _COLUMNS = ("position_error_m", "reliable", "n_direct_echoes", "n_reflected_echoes", "position_bound_m")
 
@@ -35,11 +35,8 @@ def factory(folder: str | Path) -> tuple[Scenario, list[User], list[Multipath]]:
 
 def _one_user(setting: Setting, rays: Multipath, seed: int, index: int) -> list[list[float]]:
     with threadpool_limits(1):
-        scenario, user, codebook = (
-            setting.scenario,
-            setting.draw_user(seed, index),
-            setting.draw_codebook(seed, index),
-        )
+        scenario, user = setting.scenario, setting.draw_user(seed, index)
+        codebook = setting.draw_codebook(seed, index)
         frame = simulate(scenario, codebook, user, stream(seed, "noise", index, 0), rays=rays)
         peb_m = error_bounds(scenario, codebook, user, rays=rays).position_m
         return [
@@ -77,10 +74,5 @@ def locate_users(
     return xr.Dataset(
         {name: (("user", "codebook", "estimator"), table[..., i]) for i, name in enumerate(_COLUMNS)},
         {"codebook": list(CODEBOOKS), "estimator": list(METHODS)},
-        {
-            "format_version": FORMAT_VERSION,
-            "results_version": RESULTS_VERSION,
-            "seed": str(seed),
-            "versions": software_versions(),
-        },
+        provenance(seed),
     )

@@ -6,6 +6,7 @@ import json
 import platform
 import warnings
 from dataclasses import dataclass, field
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 
@@ -34,9 +35,23 @@ class NewerFormatError(ValueError):
     """A stored file comes from a later release."""
 
 
+@cache
 def software_versions() -> str:
     packages = {name: version(name) for name in ("ris-siso", "numpy", "scipy")}
     return json.dumps({"python": platform.python_version(), **packages})
+
+
+def provenance(seed: int) -> dict[str, int | str]:
+    """The attributes that every Dataset of results has."""
+    versions = {"format_version": FORMAT_VERSION, "results_version": RESULTS_VERSION}
+    return {**versions, "seed": str(seed), "versions": software_versions()}
+
+
+def merged_versions(*versions: str) -> str:
+    """Several `software_versions` as one, with commas between a package's versions where they differ."""
+    tables = [json.loads(text) for text in versions]
+    listed = {name: ", ".join(table[name] for table in tables if name in table) for name in tables[0]}
+    return json.dumps({name: ", ".join(dict.fromkeys(text.split(", "))) for name, text in listed.items()})
 
 
 @dataclass
@@ -63,6 +78,21 @@ class Record:
         if outcome.bounds is not None:
             self.bounds[outcome.realization] = outcome.bounds
         self.cpu_seconds += outcome.cpu_seconds
+        self.versions = merged_versions(self.versions, software_versions())
+
+    def fill_from(self, other: "Record") -> bool:
+        """Take the trials and bounds that only `other` has. Returns whether there were any."""
+        n_realizations, n_draws = other.done.shape
+        self.grow(n_realizations, n_draws)
+        trials = other.done & ~self.done[:n_realizations, :n_draws]
+        bounds = np.isnan(self.bounds[:n_realizations, 0]) & ~np.isnan(other.bounds[:, 0])
+        if not (trials.any() or bounds.any()):
+            return False
+        self.trials[:n_realizations, :n_draws][trials] = other.trials[trials]
+        self.bounds[:n_realizations][bounds] = other.bounds[bounds]
+        self.cpu_seconds += other.cpu_seconds * (trials.sum() + bounds.sum()) / (other.done.sum() + n_realizations)
+        self.versions = merged_versions(self.versions, other.versions)
+        return True
 
     @property
     def done(self) -> Array:
@@ -148,11 +178,28 @@ class Store:
                 warnings.warn(f"{error}; its trials will be recomputed", DamagedResultsWarning, stacklevel=2)
         return Record(setting, seed)
 
+    def _lock(self) -> FileLock:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        return FileLock(self.folder / ".lock")
+
     def save(self, setting: Setting, seed: int, outcomes: list[Outcome]) -> None:
         """Add to what is stored now, which another run may have extended."""
-        self.folder.mkdir(parents=True, exist_ok=True)
-        with FileLock(self.folder / ".lock"):
+        with self._lock():
             record = self.load(setting, seed, warn=False)
             for outcome in outcomes:
                 record.add(outcome)
             write_record(self.path(setting, seed), record)
+
+    def fill_from(self, folder: Path) -> None:
+        """Take what another store has and this one lacks. No trial that is already here changes."""
+        with self._lock():
+            for source in folder.glob("*.nc"):
+                target, content = self.folder / source.name, source.read_bytes()
+                if not target.exists():
+                    with replacing(target) as temporary:
+                        temporary.write_bytes(content)
+                elif target.read_bytes() != content:
+                    offered = read_record(source)
+                    record = self.load(offered.setting, offered.seed)
+                    if record.fill_from(offered):
+                        write_record(self.path(record.setting, record.seed), record)

@@ -116,6 +116,29 @@ def test_a_larger_budget_reuses_a_smaller_one(expected, tmp_path, capsys):
         run(4, 4, store=tmp_path, stored_only=True)
 
 
+def test_a_store_takes_what_it_lacks_from_another_and_keeps_its_own(expected, tmp_path):
+    run(3, 4, store=tmp_path / "shipped")
+    mine, setting = Store(tmp_path / "mine"), BASE.replace(method="paper")
+    sweep(setting, {}, 4, 2, store=mine.folder, workers=1, progress=False)
+    record = mine.load(setting, 0)
+    record.trials[0, 0, 0] = 7  # as after recomputing with an edited estimator
+    store.write_record(mine.path(setting, 0), record)
+    mine.path(BASE, 0).write_bytes(b"")
+    with pytest.warns(DamagedResultsWarning):
+        mine.fill_from(tmp_path / "shipped")
+    wanted_m = expected.position_error_m[..., :3, :].copy()
+    wanted_m[0, 0, 0, 0] = 7
+    np.testing.assert_array_equal(run(3, 4, store=mine.folder, stored_only=True).position_error_m, wanted_m)
+    assert mine.load(setting, 0).done[3].tolist() == [True, True, False, False]
+
+
+def test_a_run_extended_with_other_software_names_both(tmp_path, monkeypatch):
+    before = json.loads(run(1, 1, store=tmp_path).versions)
+    monkeypatch.setattr(store, "software_versions", lambda: json.dumps(before | {"numpy": "99"}))
+    for n_noise in (2, 3, 3):
+        assert json.loads(run(1, n_noise, store=tmp_path).versions) == before | {"numpy": f"{np.__version__}, 99"}
+
+
 @pytest.mark.parametrize(
     "damage",
     [
