@@ -12,7 +12,8 @@ from ..atomic import replacing
 from ..files.text import blaming
 from .figures import EXPERIMENTS, Runner
 from .sites import factory, locate_users
-from .store import FORMAT_VERSION
+from .sparse_search import compare_searches
+from .store import FORMAT_VERSION, RESULTS_VERSION
 
 POINT = ["figure", "codebook", "channel", "quantity", "x_name", "x"]
 _CURVES = {"distance": ("4", "r_m"), "snr": ("5", "snr_db"), "bandwidth": ("6", "bandwidth_mhz")}
@@ -28,13 +29,27 @@ def stored(name: str, folder: Path = sources.RESULTS) -> xr.Dataset:
     return Runner("paper", store=folder / "trials", stored_only=True)(name)
 
 
-def stored_factory(folder: Path = sources.RESULTS) -> xr.Dataset:
-    """`locate_users` on the whole ray-traced factory."""
-    with blaming(folder / "factory.nc"):
-        results = xr.load_dataset(folder / "factory.nc", engine="scipy")
+def _load(path: Path) -> xr.Dataset:
+    with blaming(path):
+        results = xr.load_dataset(path, engine="scipy")
         if results.format_version > FORMAT_VERSION:
             raise ValueError("its format is newer than this release; upgrade ris-siso")
     return results
+
+
+def _save(path: Path, results: xr.Dataset) -> None:
+    with replacing(path) as temporary:
+        results.to_netcdf(temporary, engine="scipy")
+
+
+def stored_factory(folder: Path = sources.RESULTS) -> xr.Dataset:
+    """`locate_users` on the whole ray-traced factory."""
+    return _load(folder / "factory.nc")
+
+
+def stored_searches(folder: Path = sources.RESULTS) -> xr.Dataset:
+    """`compare_searches` at its default budget."""
+    return _load(folder / "searches.nc")
 
 
 def curve_table(results: dict[str, xr.Dataset]) -> pd.DataFrame:
@@ -85,6 +100,9 @@ def compute_archive(folder: Path, data_dir: Path | None = None, **sweep_options:
         results[name] = run(name)
     with replacing(folder / "curves.csv") as path:
         curve_table(results).to_csv(path, index=False, float_format="%.12g", lineterminator="\n")
+    searches = folder / "searches.nc"
+    if run.recompute or not searches.exists() or _load(searches).results_version != RESULTS_VERSION:
+        print("searches", flush=True)
+        _save(searches, compare_searches(seed=run.seed, workers=run.workers, progress=run.progress))
     if site is not None:
-        with replacing(folder / "factory.nc") as path:
-            locate_users(*site, workers=run.workers).to_netcdf(path, engine="scipy")
+        _save(folder / "factory.nc", locate_users(*site, workers=run.workers))

@@ -94,7 +94,7 @@ def bandwidth(scenario: Scenario, preset: str) -> Experiment:
 
 def mobility(scenario: Scenario, preset: str) -> Experiment:
     """Figure 7. The paper's own curves are its estimator on the wideband channel."""
-    n_codebooks, n_added, n_own = _pick(preset, (2, 2, 2), (12, 6, 6), (100, 100, 100))
+    n_codebooks, n_added, n_own = _pick(preset, (2, 2, 2), (12, 6, 6), (100, 100, 1000))
     axes = {
         "codebook": CODEBOOKS,
         "motion": {"at rest": {}, "moving": {"velocity_m_s": (-30, 30, 0)}},

@@ -12,8 +12,10 @@ from ..estimators import locate, paper
 from ..estimators.observation import observe
 from ..geometry import channel_parameters
 from ..scenario import TABLE_I
+from .archive import stored_searches
 from .figures import on_path
 from .setting import Setting, stream
+from .sparse_search import lost
 from .statistics import mean_square, rms
 
 REPRODUCED, CAVEAT, NOT_REPRODUCED = "reproduced", "reproduced with a caveat", "not reproduced"
@@ -120,10 +122,8 @@ def _on_mobility(results: xr.Dataset) -> Iterator[Statement]:
     def growth(values: xr.DataArray) -> xr.DataArray:
         return values.sel(motion="moving") / values.sel(motion="at rest")
 
-    clock_s, velocity_m_s = (
-        rms(results.clock_error_s).sel(case="paper"),
-        rms(results.velocity_error_m_s).sel(case="paper"),
-    )
+    clock_s = rms(results.clock_error_s).sel(case="paper")
+    velocity_m_s = rms(results.velocity_error_m_s).sel(case="paper")
     yield Statement(
         "Fig. 7",
         "The clock bias and the velocity can be estimated too.",
@@ -156,7 +156,7 @@ def _on_mobility(results: xr.Dataset) -> Iterator[Statement]:
     )
 
 
-def _on_uncertainty(results: xr.Dataset) -> Iterator[Statement]:
+def _on_uncertainty(results: xr.Dataset, searches: xr.Dataset) -> Iterator[Statement]:
     results = results.sel(estimator="paper")
     per_codebook_mm = 1e3 * mean_square(results.position_error_m) ** 0.5
     median_mm = per_codebook_mm.median("realization")
@@ -167,13 +167,20 @@ def _on_uncertainty(results: xr.Dataset) -> Iterator[Statement]:
         _verdict(radii_mm.idxmin() == "0.5 m"),
         "Median RMSE: " + ", ".join(f"{mm:.1f} mm at {mm.case.item()}" for mm in radii_mm) + ".",
     )
-    lost = (per_codebook_mm > 10 * 1e3 * results.position_bound_m).sel(case="3 m").mean()
-    tail_mm = per_codebook_mm.sel(case="3 m").max()
+    sparse, grid = lost(searches).mean(["realization", "draw"])
     yield Statement(
         "Fig. 8",
         "At 3 m, about one codebook in twenty misses the user.",
-        _verdict(0.02 <= lost <= 0.1, tail_mm > 5 * median_mm.sel(case="3 m")),
-        f"{100 * lost:.0f} % of codebooks exceed ten times their bound; the worst RMSE is {tail_mm:.0f} mm.",
+        _verdict(0.02 <= grid <= 0.1, 0.02 <= sparse <= 0.1),
+        f"With the paper's 256 random candidate directions, {100 * sparse:.1f} % of trials exceed ten times "
+        f"their bound. With our grid, {100 * grid:.1f} % of the same frames do.",
+    )
+    weakest_mm = per_codebook_mm.sel(case="3 m").max()
+    yield Statement(
+        "Fig. 8, text",
+        "Those misses come from too little signal, when no beam hits the user.",
+        _verdict(grid >= sparse / 2, grid > 0),
+        f"On our grid even the worst of {results.sizes['realization']} codebooks has an RMSE of {weakest_mm:.0f} mm.",
     )
     with_mm, without_mm = median_mm.sel(case="scatterers"), median_mm.sel(case="1 m")
     yield Statement(
@@ -229,6 +236,6 @@ def statements(results: dict[str, xr.Dataset]) -> list[Statement]:
         *_on_distance(results["distance"]),
         *_on_snr_and_bandwidth(results["snr"], results["bandwidth"]),
         *_on_mobility(results["mobility"]),
-        *_on_uncertainty(results["uncertainty"]),
+        *_on_uncertainty(results["uncertainty"], stored_searches()),
         *_on_unplotted_results(),
     ]

@@ -14,7 +14,7 @@ from ..rays import Multipath, line_of_sight, scattered_rays, scatterers_on_disc
 from ..scenario import TABLE_I, Prior, Scenario, User, Vector
 
 CODEBOOKS = ("directional", "random")
-_STREAMS = ("codebook", "clock", "phases", "scatterers", "noise")
+_STREAMS = ("codebook", "clock", "phases", "scatterers", "noise", "candidates")
 
 
 def stream(seed: int, purpose: str, *index: int) -> np.random.Generator:

@@ -18,7 +18,14 @@ from ..scenario import Scenario, User
 from .setting import CODEBOOKS, Setting, stream
 from .store import provenance
 
-_COLUMNS = ("position_error_m", "reliable", "n_direct_echoes", "n_reflected_echoes", "position_bound_m")
+_COLUMNS = (
+    "position_error_m",
+    "reliable",
+    "n_direct_echoes",
+    "n_reflected_echoes",
+    "position_bound_m",
+    "expected_error_m",
+)
 
 
 def factory(folder: str | Path) -> tuple[Scenario, list[User], list[Multipath]]:
@@ -46,6 +53,7 @@ def _one_user(setting: Setting, rays: Multipath, seed: int, index: int) -> list[
                 e.n_direct_echoes or 0,
                 e.n_reflected_echoes or 0,
                 peb_m,
+                np.nan if e.position_covariance_m2 is None else np.sqrt(e.position_covariance_m2.trace()),
             ]
             for e in (locate(frame, scenario, codebook, method) for method in METHODS)
         ]
@@ -62,7 +70,8 @@ def locate_users(
 ) -> xr.Dataset:
     """Errors by user, codebook and estimator. Each user draws its own clock bias, prior, codebook and noise.
 
-    `position_bound_m` is the PEB that the user would have without the echoes.
+    `position_bound_m` is the PEB that the user would have without the echoes. `expected_error_m` is what
+    the wideband estimator's own covariance predicts.
     """
     calls = [
         delayed(_one_user)(Setting(scenario, user.position_m, user.velocity_m_s, codebook=kind), own_rays, seed, index)

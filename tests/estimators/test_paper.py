@@ -5,6 +5,7 @@ from cases import SMALL, WALKER, make_codebook
 
 import ris_siso as rs
 from ris_siso.estimators import candidates, directions, paper, tones
+from ris_siso.estimators.observation import observe
 from ris_siso.experiments import Setting, sweep
 
 
@@ -41,6 +42,17 @@ def test_direction_search_finds_what_the_papers_full_grid_does(snr, rng):
         best = cosines[directions.correlations(filters, per_beam).max(axis=1).argmax()]
         _, found = paper.coarse_velocity_angle(per_beam, scenario, codebook)
         assert (np.abs(found - best) < 0.51 * directions.beamwidths(scenario)).all()
+
+
+def test_the_papers_random_candidates_are_the_ones_searched(rng):
+    codebook = make_codebook("directional", SMALL, WALKER, rng)
+    drawn, per_beam = candidates.random_candidates(SMALL, codebook, rng), rng.standard_normal(32) + 0j
+    assert paper.coarse_velocity_angle(per_beam, SMALL, codebook, drawn)[1].tolist() in drawn.cosines.tolist()
+    observation = observe(rs.simulate(SMALL, codebook, WALKER, rng), SMALL)
+    gap_m = paper.estimate(observation, codebook, drawn).position_m - paper.estimate(observation, codebook).position_m
+    assert np.linalg.norm(gap_m) < 0.05 * rs.error_bounds(SMALL, codebook, WALKER).position_m
+    with pytest.raises(ValueError, match="has none"):
+        candidates.random_candidates(SMALL, rs.random_codebook(SMALL, rng), rng)
 
 
 def test_match_with_any_code():

@@ -3,13 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
-from cases import SHARED, needs_shared
+from cases import ROOT, SHARED, needs_shared
 
 import ris_siso as rs
-from ris_siso.experiments import archive, sites
+from ris_siso.experiments import archive, sites, sparse_search
 from ris_siso.experiments.figures import EXPERIMENTS
 from ris_siso.experiments.store import read_record
 from ris_siso.experiments.trials import Job, Task, run_task
+from ris_siso.prose import metres, span
 from ris_siso.sources import RESULTS
 
 FILES = sorted((RESULTS / "trials").glob("*.nc"))
@@ -18,6 +19,11 @@ FILES = sorted((RESULTS / "trials").glob("*.nc"))
 @pytest.fixture(scope="module")
 def records():
     return [read_record(path) for path in FILES]
+
+
+@pytest.fixture(scope="module")
+def results():
+    return {name: archive.stored(name) for name in EXPERIMENTS}
 
 
 def test_a_sample_of_the_stored_trials_is_reproduced(records, rng):
@@ -39,8 +45,59 @@ def test_a_sample_of_the_stored_trials_is_reproduced(records, rng):
     assert n_compared > 50
 
 
-def test_the_run_is_complete_and_curves_csv_comes_from_it():
-    results = {name: archive.stored(name) for name in EXPERIMENTS}
+def test_the_run_has_the_papers_budgets(results):
+    def budgets(run):
+        return run.sizes["realization"], set((run.n_trials // run.sizes["realization"]).values.ravel()) - {0}
+
+    assert [budgets(results[name]) for name in ("distance", "snr", "bandwidth")] == [(20, {20})] * 3
+    assert budgets(results["mobility"].sel(case="paper")) == (100, {1000})
+    assert budgets(results["mobility"].drop_sel(case="paper")) == budgets(results["uncertainty"]) == (100, {100})
+
+
+def test_the_stored_searches_are_reproduced_and_use_figure_8s_frames(results):
+    kept, fresh = archive.stored_searches(), sparse_search.compare_searches(4, 3, workers=1, progress=False)
+    gap_m = abs(fresh.position_error_m - kept.position_error_m[:4, :3])
+    assert (gap_m < 0.1 * fresh.position_bound_m + 0.005 * fresh.position_error_m).all()
+    figure_8_m = results["uncertainty"].position_error_m.sel(case="3 m", estimator="paper")[:, :20]
+    assert (abs(kept.position_error_m.sel(search="grid") - figure_8_m) < 0.1 * kept.position_bound_m).all()
+
+
+def test_the_figures_typed_into_the_pages_are_the_stored_ones(results, records):
+    points = archive.against_published(archive.curve_table(results))
+    bounds = points.query("quantity == 'peb' and not (figure == '5' and codebook == 'directional')")
+    worst = 100 * (bounds.ratio - 1).abs().groupby(bounds.codebook).max()
+    errors = points.query("quantity == 'rmse' and above_threshold and figure != '5'")
+    moving = results["mobility"].sel(codebook="directional", motion="moving", case="paper")
+    ours = [
+        results["distance"].sel(channel="wideband", estimator="wideband", r_m=slice(None, 30)),
+        *(results[name].sel(estimator="wideband") for name in ("snr", "bandwidth")),
+        results["mobility"].sel(case="wideband"),
+    ]
+    ratios = np.concatenate([(own.rmse_m / own.peb_m).where(own.n_unreliable == 0).values.ravel() for own in ours])
+    factory_mm = 1e3 * archive.stored_factory().position_error_m.median("user")
+    typed = {
+        "README.md": [
+            f"All {len(bounds)} published bounds",
+            f"within {worst['random']:.1f} % for random profiles and {worst['directional']:.0f} % for",
+            f"All {errors.ratio.between(1 / 1.5, 1.5).sum()} published errors",
+            f"{metres(moving.rmse_m)} off, against a bound of {metres(moving.peb_m)}",
+            f"{span(ratios)} times the bound",
+            "{:.0f} mm with directional profiles and {:.0f} mm with random".format(
+                *factory_mm.sel(estimator="wideband")
+            ),
+            f"the paper's is {metres(factory_mm.sel(estimator='paper').max() / 1e3)}",
+        ],
+        "book/performance.md": [
+            f"{sum(record.cpu_seconds for record in records) / 3600:.1f} core-hours",
+            f"{sum(record.done.sum() for record in records):,} trials",
+        ],
+    }
+    for page, phrases in typed.items():
+        text = " ".join((ROOT / page).read_text(encoding="utf-8").split())
+        assert [phrase for phrase in phrases if " ".join(phrase.split()) not in text] == []
+
+
+def test_curves_csv_comes_from_the_run(results):
     kept = pd.read_csv(RESULTS / "curves.csv", dtype={"figure": str}).fillna({"method": ""})
     pd.testing.assert_frame_equal(kept, archive.curve_table(results), check_dtype=False)
     assert archive.against_published(kept).ratio.count() == 536
