@@ -53,7 +53,8 @@ def misspecified_bounds(
         if not np.isfinite(inverse).all():
             return _unbounded(unknowns)
         step = inverse @ slope
-        if step @ slope < 1e-10 * gram[10, 10]:
+        energy = (unknowns[8:] @ unknowns[8:]) * information[8, 8] / 2
+        if step @ slope < 1e-12 * energy:  # the reflected path's: the direct one would swamp it
             break
         unknowns = unknowns + step
 
@@ -73,7 +74,6 @@ def misspecified_bounds(
     bias_m = position_m - user.position_m
     scatter_m2 = np.trace(sensitivity[:3] @ covariance[:4, :4] @ sensitivity[:3].T)
     # Summing powers over K beams multiplies the delay's variance by 1 + K / (the path's energy).
-    energy = (unknowns[8:] @ unknowns[8:]) * information[8, 8] / 2
     extra_m2 = covariance[1, 1] * len(codebook.beams) / energy * (sensitivity[:3, 1] @ sensitivity[:3, 1])
     mean_square_m2 = bias_m @ bias_m + scatter_m2
     return MisspecifiedBounds(

@@ -90,6 +90,16 @@ def test_misspecified_bias_is_the_noise_free_error_of_the_papers_estimator(kind,
     assert np.linalg.norm(result.bias_m - error_m) < 0.1 * np.linalg.norm(error_m)
 
 
+def test_misspecified_bias_is_found_where_the_direct_path_dwarfs_the_misfit(rng):
+    scenario, user = rs.TABLE_I.replace(n_subcarriers=500), rs.User((-70, 70, -10))
+    for _ in range(3):
+        codebook = rs.random_codebook(scenario, rng)
+        frame = rs.simulate(scenario, codebook, user, np.random.default_rng(1), noise=False)
+        error_m = rs.locate(frame, scenario, codebook, "paper").position_m - user.position_m
+        bias_m = rs.misspecified_bounds(scenario, codebook, user, np.random.default_rng(1)).bias_m
+        assert np.linalg.norm(bias_m - error_m) < 0.01 * np.linalg.norm(error_m)
+
+
 def test_misspecified_bound_becomes_the_crb_without_mismatch(rng):
     scenario, user = SMALL.replace(subcarrier_spacing_hz=3e3), rs.User(WALKER.position_m)
     codebook = rs.directional_codebook(scenario, rs.Prior(user.position_m, 1), rng)
