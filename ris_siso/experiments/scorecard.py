@@ -226,7 +226,7 @@ def _on_unplotted_results() -> Iterator[Statement]:
         "Set-up, footnote",
         "Two iterations of Algorithm 6 are enough.",
         _verdict(max(last_steps) < 0.05),
-        f"In ten frames a third moves the delay by at most {max(last_steps):.3f} of its bound.",
+        f"In ten frames a third moves the delay by at most {100 * max(last_steps):.2g} % of its bound.",
     )
 
 
