@@ -193,7 +193,7 @@ def _on_uncertainty(results: xr.Dataset, searches: xr.Dataset) -> Iterator[State
 
 def _on_unplotted_results() -> Iterator[Statement]:
     """Statements about quantities that the run does not store, from ten frames each."""
-    angle_ratios, speed_errors_m_s, last_steps = [], [], []
+    angle_ratios, speed_errors_m_s, delay_steps = [], [], []
     loud = Setting(TABLE_I.replace(tx_power_dbm=50), on_path(5))
     moving = Setting(velocity_m_s=(-30, 30, 0), codebook="random")
     for index in range(10):
@@ -208,8 +208,9 @@ def _on_unplotted_results() -> Iterator[Statement]:
             speed_errors_m_s.append(np.abs(errors[4:]).max())
             observation = observe(frame, scenario)
             rest = paper.without_direct_path(observation, paper.direct_path(observation))
-            second, third = (paper.reflected_path(rest, codebook, n).delay_s for n in (2, 3))
-            last_steps.append(abs(third - second) / bounds["reflected_delay_s"])
+            delays_s = [paper.reflected_path(rest, codebook, n).delay_s for n in (1, 2, 3)]
+            delay_steps.append(np.abs(np.diff(delays_s)) / bounds["reflected_delay_s"])
+    second_step, third_step = np.max(delay_steps, axis=0)
     yield Statement(
         "Fig. 5, text",
         "The angle error levels off too.",
@@ -225,8 +226,9 @@ def _on_unplotted_results() -> Iterator[Statement]:
     yield Statement(
         "Set-up, footnote",
         "Two iterations of Algorithm 6 are enough.",
-        _verdict(max(last_steps) < 0.05),
-        f"In ten frames a third moves the delay by at most {100 * max(last_steps):.2g} % of its bound.",
+        _verdict(third_step < 0.05),
+        f"In ten frames the second moves the delay by at most {100 * second_step:.1f} % of its bound, "
+        f"and a third by {100 * third_step:.1f} %.",
     )
 
 
