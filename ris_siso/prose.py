@@ -30,5 +30,6 @@ def metres(value_m: SupportsFloat) -> str:
 
 
 def span(values: Any, digits: int = 2) -> str:
-    """The lowest and highest of some numbers."""
-    return f"{np.nanmin(np.asarray(values)):.{digits}f} to {np.nanmax(np.asarray(values)):.{digits}f}"
+    """The lowest and highest of some numbers, or one number if they round alike."""
+    low, high = (f"{extreme(np.asarray(values)):.{digits}f}" for extreme in (np.nanmin, np.nanmax))
+    return low if low == high else f"{low} to {high}"
