@@ -11,6 +11,7 @@ from ..channel import simulate
 from ..estimators import locate, paper
 from ..estimators.observation import observe
 from ..geometry import channel_parameters
+from ..prose import span
 from ..scenario import TABLE_I
 from .archive import stored_searches
 from .figures import on_path
@@ -40,7 +41,7 @@ def _on_distance(results: xr.Dataset) -> Iterator[Statement]:
         "Fig. 4a",
         "On the narrowband channel the estimator attains the PEB at every distance.",
         _verdict(abs(narrow - 1) < 0.2, abs(inner - 1) < 0.2),
-        f"RMSE / PEB is {inner.min():.2f} to {inner.max():.2f} up to 50 m, and at most {narrow.max():.2f} beyond.",
+        f"RMSE / PEB is {span(inner)} up to 50 m, and at most {narrow.max():.2f} beyond.",
     )
     near = ratio.sel(channel="wideband", estimator="paper").sel(r_m=slice(None, 5)).mean("r_m")
     full, beams = near.sel(panel="4a"), near.sel(codebook="directional")
@@ -80,7 +81,7 @@ def _on_distance(results: xr.Dataset) -> Iterator[Statement]:
         "Fig. 4, conclusion",
         "A better estimator could remove the shortfall.",
         _verdict(abs(better - 1) < 0.15),
-        f"Ours is at {better.min():.2f} to {better.max():.2f} times the PEB up to 30 m.",
+        f"Ours is at {span(better)} times the PEB up to 30 m.",
     )
 
 
@@ -113,8 +114,7 @@ def _on_snr_and_bandwidth(snr: xr.Dataset, bandwidth: xr.Dataset) -> Iterator[St
         "Fig. 6, conclusion",
         "With directional profiles, more than 140 MHz does harm.",
         _verdict(abs(best_mhz - 140) <= 12, curve_m[-1] > 2 * curve_m.min() and best_mhz < 240),
-        f"The minimum is at {best_mhz:.0f} MHz, "
-        f"and within 5 % of it from {flat_mhz.min():.0f} to {flat_mhz.max():.0f} MHz.",
+        f"The minimum is at {best_mhz:.0f} MHz, and within 5 % of it from {span(flat_mhz, 0)} MHz.",
     )
 
 

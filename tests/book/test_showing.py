@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 from ris_siso import widgets
-from ris_siso.chapter import Chapter, metres
+from ris_siso.chapter import Chapter, metres, span
 from ris_siso.plots import band, output, panels, show
 
 
@@ -48,3 +48,9 @@ def test_lengths_in_prose():
         "41 m",
         "30 µm",
     ]
+
+
+def test_a_range_whose_ends_round_alike_is_one_number():
+    assert span([1.08, float("nan"), 0.93]) == "0.93 to 1.08"
+    assert span([4.871, 4.874]) == "4.87"
+    assert span([4.871, 4.874], 3) == "4.871 to 4.874"
