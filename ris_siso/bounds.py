@@ -18,6 +18,7 @@ from .channel import ALL_CHANNELS, CHANNELS, AnyPath, Path, checked_pilots, ici_
 from .checks import Array
 from .codebooks import Codebook
 from .geometry import ChannelParameters
+from .products import inner_products, product
 from .rays import Multipath, line_of_sight
 from .scenario import Scenario, User
 
@@ -46,7 +47,7 @@ class Frames(NamedTuple):
 
     def inner(self, other: "Frames") -> Array:
         """Re sum(conj(a) b) between each of these matrices and each of the other's."""
-        overlaps = self.left.conj() @ other.left.T
+        overlaps = inner_products(self.left) if other is self else product(self.left.conj(), other.left.T)
         used = (right.any(axis=1) for right in other.right)  # a derivative of one path is zero in the other's rows
         mixed = [overlaps[:, rows] @ right[rows] for right, rows in zip(other.right, used, strict=True)]
         return _real_inner(self.right, np.array(mixed))
@@ -83,39 +84,65 @@ def true_unknowns(scenario: Scenario, user: User, rays: Multipath | None = None)
     return np.concatenate([geometry.channel_parameters(scenario, user), np.array(gains, complex).view(float)])
 
 
+class _Part(NamedTuple):
+    """A share of several N x L matrices: the i-th gets the sum over p of `weights[i, p] * left.T @ right[p]`."""
+
+    left: Array
+    right: Array
+    weights: Array
+
+
 def _path_derivatives(
     scenario: Scenario, codebook: Codebook, paths: Sequence[AnyPath], channel: str, wanted: Array, ici: bool = True
-) -> Frames:
+) -> list[_Part]:
     """The frame's derivatives by the `wanted` of the two paths' 15 parameters and by their gains, then the frame.
 
-    With `ici`, the left factor runs over a symbol's time samples, where E(v) is diagonal. Inner products are the same.
+    With `ici`, the left factors run over a symbol's time samples, where E(v) is diagonal. Inner products are the same.
     """
     checks.choice("channel", channel, ALL_CHANNELS)
     codebook.require_fit(scenario)
-    moving, lefts, rights = channel != "static", [], []
+    moving, parts = channel != "static", []
     for i, path in enumerate(paths):
         rows = np.flatnonzero((wanted >= state.N_DIRECT) == i)  # the delay's, the speed's, and further ones
         path, further = path._replace(speed_m_s=path.speed_m_s * moving), wanted[rows[1:]] - i * state.N_DIRECT
-        left, (value, *slopes) = path_factors(scenario, codebook, path, channel, further.tolist())
-        right, ici_right = np.zeros((2, len(wanted) + 5, *value.shape), complex)
-        right[rows], right[-1] = path.gain * np.array(slopes), path.gain * value
-        right[len(wanted) + 2 * i], right[len(wanted) + 2 * i + 1] = value, 1j * value
-        right[rows[1]] *= moving
-        rights.append(right)
+        left, right = path_factors(scenario, codebook, path, channel, further.tolist())
+        weights = np.zeros((len(wanted) + 5, len(right)), complex)
+        weights[rows, 1 + np.arange(len(rows))] = path.gain
+        weights[[len(wanted) + 2 * i, len(wanted) + 2 * i + 1, -1], 0] = 1, 1j, path.gain
+        weights[rows[1]] *= moving
         if not ici:
-            lefts.append(left)
+            parts.append(_Part(left, right, weights))
             continue
         samples = fft.ifft(left, norm="ortho", overwrite_x=True)
-        lefts.append(samples * ici_diagonal(scenario, path.speed_m_s))
+        parts.append(_Part(samples * ici_diagonal(scenario, path.speed_m_s), right, weights))
         if moving:  # speed enters twice: between symbols through C, and within each through E
-            ici_right[rows[1]] = path.gain * value
-            rights.append(ici_right)
-            lefts.append(samples * ici_diagonal(scenario, path.speed_m_s, derivative=True))
-    return Frames(np.concatenate(lefts), np.concatenate(rights, axis=1))
+            samples *= ici_diagonal(scenario, path.speed_m_s, derivative=True)
+            parts.append(_Part(samples, right[:1], weights[:, [2]]))
+    return parts
 
 
-def _by_unknowns(derivatives: Frames, azimuth_rad: float, elevation_rad: float) -> Frames:
+def _joined(parts: list[_Part]) -> Frames:
+    rights = [np.tensordot(part.weights, part.right, 1) for part in parts]
+    return Frames(np.concatenate([part.left for part in parts]), np.concatenate(rights, axis=1))
+
+
+def _gram(parts: list[_Part]) -> Array:
+    """As `Frames.inner` of the `_joined` parts with themselves, which are mostly zeros and repeats."""
+    overlaps = inner_products(*(part.left for part in parts))
+    ends = np.cumsum([len(part.left) for part in parts]).tolist()
+    spans = [slice(end - len(part.left), end) for part, end in zip(parts, ends, strict=True)]
+    seen = np.concatenate([overlaps[:, span] @ part.right for part, span in zip(parts, spans, strict=True)])
+    blocks = [
+        part.right.reshape(len(part.right), -1).conj() @ seen[:, span].reshape(len(seen), -1).T
+        for part, span in zip(parts, spans, strict=True)
+    ]
+    weights = np.hstack([part.weights for part in parts])
+    return (weights.conj() @ np.vstack(blocks) @ weights.T).real
+
+
+def _by_unknowns(parts: list[_Part], azimuth_rad: float, elevation_rad: float) -> Frames:
     """From the order of `state.PLANE` to that of `UNKNOWNS`."""
+    derivatives = _joined(parts)
     right = derivatives.right[[0, 2, 4, 5, 1, 3, *range(6, 11)]]
     right[2:4] = np.tensordot(geometry.cosine_jacobian(azimuth_rad, elevation_rad).T, right[2:4], 1)
     return Frames(derivatives.left, right)
@@ -196,11 +223,11 @@ def error_bounds(
     axes = np.hstack([np.eye(state.N_STATE)[:, :7], doubt])
     _, slopes = state.linearize(scenario, state.state_of(scenario, user), axes, channel)
     wanted = np.union1d(state.PLANE, np.flatnonzero(slopes.any(axis=1)))
-    frames = _path_derivatives(scenario, codebook, paths, channel, wanted, ici=pilots is None)
+    parts = _path_derivatives(scenario, codebook, paths, channel, wanted, ici=pilots is None)
     if pilots is None:
-        gram = frames.inner(frames)
+        gram = _gram(parts)
     else:
-        gram = _weighted_gram(frames, np.abs(checked_pilots(scenario, pilots)) ** 2)
+        gram = _weighted_gram(_joined(parts), np.abs(checked_pilots(scenario, pilots)) ** 2)
 
     # The unknowns: position, clock, velocity, the declared doubts in standard deviations, and the four gain parts.
     n_axes = axes.shape[1]

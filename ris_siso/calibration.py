@@ -10,12 +10,12 @@ from scipy.special import chdtri
 from . import checks, geometry, state
 from .checks import Array
 from .codebooks import Codebook
-from .estimators.likelihood.model import cells, half_duration
 from .estimators.likelihood.reflection import is_detected, unexplained_share
 from .estimators.likelihood.search import TOP_SPEED_M_S, has_direct_path
 from .estimators.likelihood.steps import solve_frame
 from .estimators.likelihood.survey import FALSE_ALARM
 from .estimators.likelihood.user import Evidence, noise_levels, weigh
+from .estimators.likelihood.window import cells, half_duration
 from .estimators.observation import Observation, observe
 from .estimators.pilots import MAX_OSCILLATOR_PPM
 from .scenario import Scenario

@@ -7,6 +7,7 @@ direction, the narrowband one also takes A and C at the carrier, and the static 
 """
 
 from collections.abc import Callable, Sequence
+from math import hypot
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +17,10 @@ from . import checks, geometry, wavefront
 from .checks import Array
 from .codebooks import Codebook, step_per_cosine
 from .hardware import Hardware
+from .products import product
 from .quadrature import phasors, rule_for
 from .rays import Multipath, Rays, line_of_sight, with_known_ranges
-from .scenario import Scenario, User
+from .scenario import Scenario, User, Vector
 from .state import speed_per_ppm
 
 CHANNELS = ("static", "narrowband", "wideband")
@@ -153,9 +155,10 @@ def apply_ici(scenario: Scenario, rows: Array, speed_m_s: float, derivative: boo
     return fft.fft(samples, overwrite_x=True)
 
 
-def delay_spread(scenario: Scenario, speed_m_s: float, cosine_sum: Array | None, duration_s: float) -> float:
+def delay_spread(scenario: Scenario, speed_m_s: float, cosine_sum: Vector | None, duration_s: float) -> float:
     """How far, in seconds, motion and the surface's size move a path's delay from its nominal value."""
-    across_m = 0 if cosine_sum is None else scenario.element_spacing_m * np.abs(cosine_sum) @ scenario.ris_shape
+    (n_x, n_z), (x, z) = scenario.ris_shape, (0, 0) if cosine_sum is None else cosine_sum
+    across_m = scenario.element_spacing_m * (abs(x) * n_x + abs(z) * n_z)
     return float(abs(speed_m_s) * duration_s + across_m / 2) / scenario.light_speed_m_s
 
 
@@ -194,11 +197,10 @@ def motion(scenario: Scenario, offsets_hz: Array, times_s: Array, turn_per_s: Se
 
 
 def motion_phasors(phases_rad: Array, precise: bool) -> Array:
-    """exp(j phases), (..., K, T). Unless `precise`, the little that differs across the band is in single precision."""
+    """exp(j phases). Unless `precise`, in single precision, once the whole turns are taken off."""
     if precise:
         return np.exp(1j * phases_rad)
-    middle_rad = phases_rad[..., phases_rad.shape[-2] // 2, None, :]
-    return np.exp(1j * middle_rad) * wavefront.unit_phasors(phases_rad - middle_rad)
+    return wavefront.unit_phasors(phases_rad - 2 * np.pi * np.rint(phases_rad * (0.5 / np.pi)))
 
 
 def path_signature(
@@ -218,24 +220,28 @@ def path_signature(
     """
     rates = motion(scenario, offsets_hz, times_s, turn_per_s)
     phases_rad = parameters[SPEED] * rates[0] + parameters[ACCELERATION] * rates[1]
-    values = motion_phasors(phases_rad, tolerance <= wavefront.PRECISE)[None]
+    turns = motion_phasors(phases_rad, tolerance <= wavefront.PRECISE)
+    of_motion, of_wave = [i - 1 for i in wanted if i < 3], [i - 3 for i in wanted if i >= 3]
+    result = np.empty((1 + len(wanted), *turns.shape), turns.dtype)
+    result[0] = turns
     if len(parameters) > 3:
-        of_wave = [i - 3 for i in wanted if i >= 3]
-        shape = parameters[WAVEFRONT]
-        values = values * wavefront.response(scenario, codebook, shape, offsets_hz, times_s, of_wave, tolerance)
-    by_motion = 1j * rates[[i - 1 for i in wanted if i < 3]] * values[0]
-    return np.concatenate([values[:1], by_motion, values[1:]])
+        surface = wavefront.response(scenario, codebook, parameters[WAVEFRONT], offsets_hz, times_s, of_wave, tolerance)
+        result[0] *= surface[0]
+        np.multiply(turns, surface[1:], out=result[1 + len(of_motion) :])
+    for row, i in zip(result[1:], of_motion, strict=False):
+        np.multiply(1j * result[0], rates[i].astype(turns.real.dtype), out=row)
+    return result
 
 
 def path_spread(scenario: Scenario, parameters: Array, duration_s: float) -> float:
     """`delay_spread` of a path with these parameters, curvature included."""
-    speed_m_s = abs(parameters[SPEED]) + abs(parameters[ACCELERATION]) * duration_s
-    if len(parameters) == 3:
+    _, speed_m_s, acceleration_m_s2, *wave = parameters.tolist()
+    speed_m_s = abs(speed_m_s) + abs(acceleration_m_s2) * duration_s
+    if not wave:
         return delay_spread(scenario, speed_m_s, None, duration_s)
-    total = np.abs(parameters[INCOMING] + parameters[6:9])
-    bending = total[2] * scenario.element_spacing_m * max(scenario.ris_shape) / 2
-    turning = np.linalg.norm(parameters[TURN]) * duration_s
-    return delay_spread(scenario, speed_m_s, total[:2] + bending + turning, duration_s)
+    x, z, curvature = (abs(wave[i] + wave[3 + i]) for i in range(3))
+    widening = curvature * scenario.element_spacing_m * max(scenario.ris_shape) / 2 + hypot(*wave[6:]) * duration_s
+    return delay_spread(scenario, speed_m_s, (x + widening, z + widening), duration_s)
 
 
 def path_factors(
@@ -302,7 +308,9 @@ def render(
             left = np.concatenate([left for left, _ in factors])
             right = np.concatenate([path.gain * right[0] for path, (_, right) in zip(batch, factors, strict=True)])
             if sent is None:  # the interference then acts on K vectors instead of L
-                frame += apply_ici(scenario, left, speed_m_s).T.astype(np.complex64) @ right.astype(np.complex64)
+                frame += product(
+                    apply_ici(scenario, left, speed_m_s).T.astype(np.complex64), right.astype(np.complex64)
+                )
             else:
                 frame += apply_ici(scenario, sent * (right.T @ left), speed_m_s).T
     return frame

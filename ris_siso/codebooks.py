@@ -9,6 +9,7 @@ import numpy as np
 
 from . import checks, geometry
 from .checks import Array
+from .products import inner_products
 from .quadrature import centred
 from .scenario import Prior, Scenario
 
@@ -26,10 +27,10 @@ def array_response(beams: Array, x: Array, z: Array, steps_rad: Array, derivativ
     if derivatives:
         along_z = np.concatenate([along_z, 1j * z * along_z])
     partial = (along_z.astype(beams.dtype) @ beams.reshape(-1, n_z).T).reshape(-1, n_steps, n_beams, n_x)
-    sums = partial @ along_x.astype(beams.dtype)[:, :, None]
+    sums = np.empty((1 + 2 * derivatives, n_steps, n_beams, 1), beams.dtype)
+    np.matmul(partial, along_x.astype(beams.dtype)[:, :, None], out=sums[::2])
     if derivatives:
-        by_x = partial[0] @ (1j * x * along_x).astype(beams.dtype)[:, :, None]
-        sums = np.stack([sums[0], by_x, sums[1]])
+        np.matmul(partial[0], (1j * x * along_x).astype(beams.dtype)[:, :, None], out=sums[1])
     return sums[..., 0]
 
 
@@ -99,7 +100,7 @@ class Codebook:
     def _likeness(self) -> Array:
         """The inner products of the beams, or of an even sample if they are many, scaled to a trace of one."""
         flat = self.beams.reshape(len(self.beams), -1)[:: -(-len(self.beams) // _MAX_COMPARED)]
-        gram = (flat @ flat.conj().T).astype(complex)
+        gram = inner_products(flat, precision=np.float32).conj()
         return gram / gram.trace().real
 
     @cached_property

@@ -7,20 +7,23 @@ velocity over its range. A plane wave is the special case in which both curvatur
 
 from collections.abc import Sequence
 from functools import lru_cache
+from math import ceil, hypot, sqrt
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from .checks import Array
 from .codebooks import Codebook
-from .quadrature import Rule, centred, node_count, rule_for, time_rule
+from .products import product
+from .quadrature import centred, node_count, rule_for, time_rule
 from .scenario import Scenario
 
 INCOMING, OUTGOING, TURN = slice(0, 3), slice(3, 6), slice(6, 9)
 PRECISE = 1e-9
 
 
-def extra_length(x_m: Array, z_m: Array, point: Array, derivatives: bool = False) -> Array:
+def extra_length(x_m: Array, z_m: Array, point: Array | list[float], derivatives: bool = False) -> Array:
     """How much further a point is from the element at (x, z) than from the centre: |e - p| - |p|, in metres.
 
     `point` holds two cosines and a curvature on its first axis. This form is exact, and smooth through zero
@@ -38,8 +41,8 @@ def extra_length(x_m: Array, z_m: Array, point: Array, derivatives: bool = False
 
 def direction_of(wavefront: Array) -> Array:
     """The unit vector toward the point that the wave goes to."""
-    x, z = wavefront[3:5]
-    return np.array([x, np.sqrt(max(1 - x * x - z * z, 1e-6)), z])
+    x, z = wavefront[3:5].tolist()
+    return np.array([x, sqrt(max(1 - x * x - z * z, 1e-6)), z])
 
 
 def _target_at(wavefront: Array, times_s: Array) -> tuple[Array, Array]:
@@ -65,14 +68,14 @@ def _target_jacobian(wavefront: Array, times_s: Array) -> Array:
 
 def cells(scenario: Scenario) -> Array:
     """The surface's resolution in the x cosine, the z cosine and the curvature."""
-    size_m = scenario.element_spacing_m * np.array(scenario.ris_shape)
-    return scenario.wavelength_m / np.array([*size_m, size_m.max() ** 2 / 4])
+    x_m, z_m = (scenario.element_spacing_m * n for n in scenario.ris_shape)
+    return scenario.wavelength_m / np.array([x_m, z_m, max(x_m, z_m) ** 2 / 4])
 
 
 def unit_phasors(phases_rad: Array, dtype: type = np.complex64) -> Array:
     """exp(j phases). In single precision this is many times faster than `np.exp`, and good for small phases."""
     result: Array = np.empty(phases_rad.shape, dtype)
-    phases_rad = phases_rad.astype(result.real.dtype)
+    phases_rad = phases_rad.astype(result.real.dtype, copy=False)
     result.real, result.imag = np.cos(phases_rad), np.sin(phases_rad)
     return result
 
@@ -92,19 +95,57 @@ def _chebyshev(n_nodes: int, points: tuple[float, ...]) -> tuple[Array, Array]:
     return middle + half * nodes, at_points @ np.linalg.inv(at_nodes)
 
 
-def _stand_in(scenario: Scenario, beams: Array, reference: Array, rules: list[Rule]) -> tuple[Array, ...]:
+class _Neighbourhood(NamedTuple):
+    """The waves that one stand-in array answers for."""
+
+    reference: tuple[float, ...]  # the first six numbers of a wavefront
+    steps_rad: tuple[float, ...]  # the most by which their phase strays from it, per element along x and z
+    tolerance: float
+    wavenumber: float
+    spacing_m: float
+
+
+def _neighbourhood(
+    scenario: Scenario, wavefront: Array, sums: list[list[float]], ratios: Array, tolerance: float
+) -> _Neighbourhood:
+    """One that holds a wave whose two points add up to any of these `sums`, between these ratios to the carrier.
+
+    It is rounded, so that the steps of a fit, and often the frames of one codebook, share it.
+    """
+    shape, (cell_x, cell_z, cell_per_m) = wavefront.tolist(), cells(scenario).tolist()
+    grain = cell_x / 16, cell_z / 16, cell_per_m / 16, cell_x / 2, cell_z / 2, cell_per_m / 8
+    reference = tuple(round(value / step) * step for value, step in zip(shape, grain, strict=False))
+    ends = float(ratios[0]), float(ratios[-1])
+    *strays, stray_per_m = (
+        max(abs(ratio * value - (reference[i] + reference[3 + i])) for value in row for ratio in ends)
+        for i, row in enumerate(sums)
+    )
+    wavenumber, spacing_m = 2 * np.pi / scenario.wavelength_m, scenario.element_spacing_m
+    radius_m = spacing_m * hypot(*scenario.ris_shape) / 2
+    bending = 2 * radius_m * (abs(shape[2]) + abs(shape[5])) * (max(strays) + max(grain[:2])) + radius_m * stray_per_m
+    steps_rad = tuple(
+        wavenumber * spacing_m * ceil(2 * (stray + bending) / cell) * cell / 2
+        for stray, cell in zip(strays, (cell_x, cell_z), strict=True)
+    )
+    return _Neighbourhood(reference, steps_rad, tolerance, wavenumber, spacing_m)
+
+
+def _stand_in(scenario: Scenario, beams: Array, near: _Neighbourhood) -> tuple[Array, ...]:
     """A small array that answers as the surface does to any wave near a reference: x, z, phase and beams.
 
     With the reference's phase taken out, such a wave is smooth across the surface, so Gauss nodes hold it.
     """
-    wavenumber = 2 * np.pi / scenario.wavelength_m
-    lens = np.exp(-1j * wavenumber * element_lengths(scenario, reference[INCOMING], reference[OUTGOING]))
-    to_x, to_z = ((rule.scale[:, None] * rule.basis).astype(beams.dtype) for rule in rules)
-    narrowed = (beams * lens.astype(beams.dtype)).reshape(-1, beams.shape[2]) @ to_z.T
-    small = to_x @ narrowed.reshape(*beams.shape[:2], -1)
-    x_m, z_m = (scenario.element_spacing_m * x.ravel() for x in np.meshgrid(*(r.nodes for r in rules), indexing="ij"))
-    lengths_m = extra_length(x_m, z_m, reference[INCOMING]) + extra_length(x_m, z_m, reference[OUTGOING])
-    return x_m, z_m, wavenumber * lengths_m[0], small.reshape(len(beams), -1).T
+    incoming, outgoing = np.reshape(near.reference, (2, 3))
+    rules = [rule_for(n, step, near.tolerance) for n, step in zip(scenario.ris_shape, near.steps_rad, strict=True)]
+    lens = np.exp(-1j * near.wavenumber * element_lengths(scenario, incoming, outgoing)).astype(beams.dtype)
+    to_x, to_z = ((rule.scale[:, None] * rule.basis).astype(lens.real.dtype) for rule in rules)
+    n_at_once = max(32768 // lens.size, 1)  # pieces that stay in cache
+    pieces = (beams[start : start + n_at_once] * lens for start in range(0, len(beams), n_at_once))
+    narrowed = np.concatenate([to_x @ piece.view(to_x.dtype) for piece in pieces]).view(beams.dtype)
+    small = product(narrowed.reshape(-1, len(to_z.T)), to_z.T).reshape(len(beams), -1)
+    x_m, z_m = (near.spacing_m * x.ravel() for x in np.meshgrid(*(r.nodes for r in rules), indexing="ij"))
+    lengths_m = extra_length(x_m, z_m, incoming) + extra_length(x_m, z_m, outgoing)
+    return x_m, z_m, near.wavenumber * lengths_m[0], np.ascontiguousarray(small.T)
 
 
 def response(
@@ -122,58 +163,49 @@ def response(
     numbers of the wavefront follow on the first axis. With a `tolerance`, the relative error allowed, above `PRECISE`,
     the sums are in single precision, and of profiles scaled to a peak of one.
     """
-    precise = tolerance <= PRECISE
-    beams = codebook.precise_beams if precise else codebook.beams
-    resolution = cells(scenario)
-    half_sizes_m = scenario.element_spacing_m * np.array(scenario.ris_shape) / 2
-    radius_m = np.hypot(*half_sizes_m)
-    wavenumber = 2 * np.pi / scenario.wavelength_m
+    beams = codebook.precise_beams if tolerance <= PRECISE else codebook.beams
+    real = beams.real.dtype
+    half_x_m, half_z_m = (scenario.element_spacing_m * n / 2 for n in scenario.ris_shape)
+    radius_m, wavenumber = hypot(half_x_m, half_z_m), 2 * np.pi / scenario.wavelength_m
 
-    targets, weights = wavefront[OUTGOING, None], np.ones((1, len(times_s)))
-    if wavefront[TURN].any():  # the response is smooth in time too
-        rule = time_rule(scenario, 1.2 * wavenumber * radius_m * np.linalg.norm(wavefront[TURN]), tolerance)
+    targets, weights = wavefront[OUTGOING, None], None
+    if turn_per_s := hypot(*wavefront[TURN].tolist()):  # the response is smooth in time too
+        rule = time_rule(scenario, 1.2 * wavenumber * radius_m * turn_per_s, tolerance)
         targets, _ = _target_at(wavefront, rule.nodes + (times_s[0] + times_s[-1]) / 2)
-        weights = rule.scale[:, None] * rule.basis
+        weights = (rule.scale[:, None] * rule.basis).astype(real)
 
     # It is smooth in frequency as well, so a few Chebyshev nodes may stand in for many offsets.
-    squint_m = np.abs(wavefront[INCOMING, None] + targets).max(axis=1) @ (*half_sizes_m, radius_m**2 / 2)
+    sums = (wavefront[INCOMING, None] + targets).tolist()
+    widest = [max(map(abs, row)) for row in sums]
+    squint_m = widest[0] * half_x_m + widest[1] * half_z_m + widest[2] * radius_m**2 / 2
     ratios, spread = 1 + offsets_hz / scenario.carrier_hz, None
-    if (n_nodes := node_count(wavenumber * squint_m * np.ptp(ratios) / 2, tolerance) + 1) < len(ratios):
-        ratios, spread = _chebyshev(n_nodes, tuple(ratios.tolist()))
+    listed = tuple(ratios.tolist())
+    if (n_nodes := node_count(wavenumber * squint_m * (max(listed) - min(listed)) / 2, tolerance) + 1) < len(listed):
+        ratios, spread = _chebyshev(n_nodes, listed)
 
-    # Rounded, so that the steps of a fit, and often the frames of one codebook, share a stand-in.
-    grain = np.concatenate([resolution / 16, resolution * (0.5, 0.5, 0.125)])
-    reference = np.round(wavefront[:6] / grain) * grain + 0.0
-    strays = ratios[[0, -1], None, None] * (wavefront[INCOMING, None] + targets)
-    strays = np.abs(strays - (reference[INCOMING] + reference[OUTGOING])[:, None]).max(axis=(0, 2))
-    bending = 2 * radius_m * (abs(wavefront[2]) + abs(wavefront[5]))
-    reach = strays[:2] + bending * (strays[:2].max() + grain[:2].max()) + radius_m * strays[2]
-    steps_rad = wavenumber * scenario.element_spacing_m * np.ceil(2 * reach / resolution[:2]) * resolution[:2] / 2
-    rules = [rule_for(n, step_rad, tolerance) for n, step_rad in zip(scenario.ris_shape, steps_rad, strict=True)]
-    key = reference.tolist(), [len(r.nodes) for r in rules], precise, wavenumber, scenario.element_spacing_m
-    x_m, z_m, reference_rad, small = codebook.cached(
-        repr(key), lambda: _stand_in(scenario, beams, reference, rules), 48
-    )
+    near = _neighbourhood(scenario, wavefront, sums, ratios, tolerance)
+    x_m, z_m, reference_rad, small = codebook.cached(near, lambda: _stand_in(scenario, beams, near), 48)
 
     by_incoming = [i for i in wanted if i < 3]
     by_outgoing = [i - 3 for i in wanted if i >= 3]
-    incoming_m = extra_length(x_m, z_m, wavefront[INCOMING], bool(by_incoming))
+    chained = bool(by_outgoing) and (weights is not None or by_outgoing[-1] >= 3)  # the target moves, or might
+    incoming_m = extra_length(x_m, z_m, wavefront[INCOMING].tolist(), bool(by_incoming))
     outgoing_m = extra_length(x_m, z_m, targets[:, :, None], bool(by_outgoing))
+    slopes_m = [incoming_m[1 + i] for i in by_incoming]
+    slopes_m += [outgoing_m[1 + i] for i in (range(3) if chained else by_outgoing)]
     wavenumbers = wavenumber * ratios[:, None, None]
     waves = unit_phasors(reference_rad - wavenumbers * (incoming_m[0] + outgoing_m[0]), beams.dtype.type)
-    n_outgoing = min(max(by_outgoing, default=-1) + 1, 3) if len(weights) == 1 else len(outgoing_m) - 1
-    slopes_m = [*(incoming_m[1 + i] for i in by_incoming), *outgoing_m[1 : 1 + n_outgoing]]
-    rows = np.array([waves, *(waves * slope.astype(waves.real.dtype) for slope in slopes_m)])
+    turned = waves * (-1j * wavenumbers).astype(beams.dtype)
+    rows = np.array([waves, *(turned * slope.astype(real) for slope in slopes_m)])
     per_beam = (rows.reshape(-1, len(x_m)) @ small).reshape(*rows.shape[:3], -1)
-    per_beam[1:] *= -1j * wavenumbers
-    sums = np.empty((*rows.shape[:2], len(times_s)), complex)
-    for chip, sign in enumerate((1, -1)[: codebook.symbols_per_beam]):
-        own = slice(chip, None, codebook.symbols_per_beam)
-        sums[..., own] = (per_beam * (sign * weights[:, own]).astype(per_beam.dtype)).sum(axis=2)
-    if spread is not None:
-        sums = (spread @ sums.view(float)).view(complex)
-    if len(weights) == 1 and max(by_outgoing, default=0) < 3:  # nothing moves
-        return sums[[*range(1 + len(by_incoming)), *(1 + len(by_incoming) + i for i in by_outgoing)]]
-    jacobian = _target_jacobian(wavefront, times_s)[by_outgoing, :, None]
-    chained = (jacobian * sums[-3:]).sum(axis=1) if by_outgoing else sums[:0]
-    return np.concatenate([sums[: 1 + len(by_incoming)], chained])
+    if weights is None:
+        result = codebook.per_symbol(per_beam[:, :, 0])
+    else:
+        result = np.empty((*rows.shape[:2], len(times_s)), beams.dtype)
+        for chip, sign in enumerate((1, -1)[: codebook.symbols_per_beam]):
+            own = slice(chip, None, codebook.symbols_per_beam)
+            result[..., own] = (per_beam * (sign * weights[:, own]).astype(beams.dtype)).sum(axis=2)
+    if chained:
+        jacobian = _target_jacobian(wavefront, times_s)[by_outgoing, :, None].astype(beams.dtype)
+        result = np.concatenate([result[:-3], (jacobian * result[-3:]).sum(axis=1)])
+    return result if spread is None else (spread.astype(real) @ result.view(real)).view(beams.dtype)

@@ -9,6 +9,7 @@ from scipy import fft
 from .. import checks, geometry
 from ..checks import Array
 from ..codebooks import Codebook, array_response, step_per_cosine
+from ..products import product
 from ..quadrature import centred
 from ..scenario import Scenario
 
@@ -35,6 +36,12 @@ class Candidates:
 def beamwidths(scenario: Scenario) -> Array:
     """The surface's resolution in x and z cosine: lambda / (M d)."""
     return scenario.wavelength_m / (scenario.element_spacing_m * np.array(scenario.ris_shape))
+
+
+def on_slopes(cosines: Array, centre: Array, widths: Array) -> Array:
+    """Which of the (S, 2) cosines lie on the slopes of a peak of these widths."""
+    along_x, along_z = (np.abs(cosines[:, axis] - centre[axis]) < 0.6 * widths[axis] for axis in range(2))
+    return along_x & along_z
 
 
 def _as_filters(responses: Array) -> Array:
@@ -81,7 +88,7 @@ def _steering(scenario: Scenario, axis: int, cosines: Array) -> Array:
 def _grid_responses(scenario: Scenario, codebook: Codebook, x: Array, z: Array) -> Array:
     """(len(x) len(z), B) responses on a grid of cosines."""
     beams = codebook.beams
-    partial = (beams.reshape(-1, beams.shape[2]) @ _steering(scenario, 1, z).T).reshape(*beams.shape[:2], -1)
+    partial = product(beams.reshape(-1, beams.shape[2]), _steering(scenario, 1, z).T).reshape(*beams.shape[:2], -1)
     return (_steering(scenario, 0, x) @ partial).reshape(len(beams), -1).T
 
 
@@ -95,11 +102,13 @@ def _fft_candidates(scenario: Scenario, codebook: Codebook, everywhere: bool) ->
     step = period / np.array(sizes)
     kept = np.flatnonzero(everywhere | allowed(scenario, codebook, cosines, step / 2))
     incident = _steering(scenario, 0, middle[:1]).T * _steering(scenario, 1, middle[1:])
-    responses = np.empty((len(codebook.beams), len(kept)), np.complex64)
-    for row, beam in zip(responses, codebook.beams, strict=True):
+    responses = np.empty((len(kept), len(codebook.beams)), np.complex64)
+    for start in range(0, len(codebook.beams), 8):  # a few at a time, so that the transposition stays in cache
         # The phase that centring the array would add is the same for all beams, so it cannot matter.
-        row[:] = fft.ifft2(beam * incident, sizes, norm="forward").ravel()[kept]
-    return Candidates(cosines[kept], _as_filters(responses.T), step)
+        spectra = fft.ifft(codebook.beams[start : start + 8] * incident, sizes[0], 1, "forward")
+        spectra = fft.ifft(spectra, sizes[1], 2, "forward")
+        responses[:, start : start + 8] = spectra.reshape(len(spectra), -1).take(kept, axis=1).T
+    return Candidates(cosines[kept], _as_filters(responses), step)
 
 
 def _build_candidates(scenario: Scenario, codebook: Codebook, everywhere: bool) -> Candidates:

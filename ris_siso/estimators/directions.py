@@ -10,7 +10,8 @@ from ..channel import doppler_rate
 from ..checks import Array
 from ..codebooks import Codebook
 from ..scenario import Scenario
-from .candidates import Candidates, beamwidths, candidate_directions, candidates_around
+from ..wavefront import unit_phasors
+from .candidates import Candidates, beamwidths, candidate_directions, candidates_around, on_slopes
 from .candidates import allowed as allowed  # users import it from here
 from .tones import doppler_fft_size
 
@@ -39,15 +40,17 @@ def _chunks(filters: Array) -> list[slice]:
     return [slice(start, start + size) for start in range(0, len(filters), size)]
 
 
-def _suggested_rows(first_beams: Array, per_beam: Array) -> Iterator[int]:
-    """The best of each few hundred candidates, where the first beams alone find it promising."""
-    n_beams, n_candidates = first_beams.shape
-    matcher = fft.fft(np.diag(per_beam[:n_beams]), 4 * n_beams // 3, axis=0)
+def _suggested_rows(first_beams: Array, per_beam: Array, expected_rad: float) -> Iterator[int]:
+    """Candidates that the first beams alone find promising, at the speeds near an expected phase step first."""
+    n_beams, n_speeds = len(first_beams), 4 * len(first_beams) // 3
+    steps_rad = expected_rad + 2 * np.pi * np.arange(n_speeds) / n_speeds
+    matcher = per_beam[:n_beams] * unit_phasors(-np.outer(steps_rad, np.arange(n_beams)))
     promising = 0.6 * np.linalg.norm(per_beam[:n_beams])
-    for start in range(0, n_candidates, 512):
-        table = np.abs(matcher @ first_beams[:, start : start + 512])
-        if table.flat[best := int(table.argmax())] > promising:
-            yield start + best % table.shape[1]
+    for speeds, size in [(matcher[:1], 4096), (matcher, 512)]:
+        for start in range(0, first_beams.shape[1], size):
+            table = np.abs(speeds @ first_beams[:, start : start + size])
+            if table.flat[best := int(table.argmax())] > promising:
+                yield start + best % table.shape[1]
 
 
 def search_directions(
@@ -57,8 +60,12 @@ def search_directions(
     n_peaks: int = 1,
     everywhere: bool = False,
     candidates: Candidates | None = None,
+    expected_m_s: float = 0.0,
 ) -> list[Peak]:
-    """The best matches to one value per beam, over all speeds and `candidates` (default: our grid); best first."""
+    """The best matches to one value per beam, over all speeds and `candidates` (default: our grid); best first.
+
+    `expected_m_s` only says which speed to try first.
+    """
     candidates = candidates or candidate_directions(scenario, codebook, everywhere)
     per_beam = (per_beam / max(np.linalg.norm(per_beam), 1e-300)).astype(np.complex64)
     speeds_m_s = speed_grid(scenario, codebook)
@@ -72,7 +79,8 @@ def search_directions(
     # and that explains much of all of them, cannot be beaten. Otherwise the full search runs.
     diffuse = len(per_beam) >= 96 and len(per_beam) * np.sum(np.abs(per_beam) ** 4) < 3
     if diffuse and n_peaks == 1 and candidates.coarse_step is not None:
-        for row in _suggested_rows(candidates.first_beams, per_beam):
+        expected_rad = expected_m_s * doppler_rate(scenario) * codebook.symbols_per_beam * scenario.symbol_duration_s
+        for row in _suggested_rows(candidates.first_beams, per_beam, float(expected_rad)):
             peak = best_of(candidates.cosines[row : row + 1], candidates.filters[row : row + 1])
             if peak.share > 0.45:
                 return [peak]
@@ -93,5 +101,5 @@ def search_directions(
             closer = candidates_around(scenario, codebook, centre, step)
             peaks.append(best_of(closer.cosines, closer.filters))
         if step is not None or len(peaks) < n_peaks:
-            scores[(np.abs(candidates.cosines - centre) < 0.6 * beamwidths(scenario)).all(axis=1)] = -1
+            scores[on_slopes(candidates.cosines, centre, beamwidths(scenario))] = -1
     return sorted(peaks, key=lambda peak: -peak.share)[:n_peaks]

@@ -49,7 +49,7 @@ def fit_gains(parameters: Array, atoms: Array, data: Array, ridge: float = 0.0) 
     conjugates = values.conj()
     gram = conjugates @ values.T
     penalty = (ridge + 1e-14) * gram.diagonal().real + 1e-200
-    inverse = np.linalg.inv(gram + np.diag(penalty))
+    inverse = 1 / (gram + penalty) if len(gram) == 1 else np.linalg.inv(gram + np.diag(penalty))
     gains = inverse @ (conjugates @ data)
     residual = data - gains @ values
     cost = np.vdot(residual, residual).real + penalty @ np.abs(gains) ** 2
@@ -65,14 +65,14 @@ def refine(
     holds the lowest and highest values that the model is valid for. `roughly` stops as soon as a step gains
     little next to what is still unexplained.
     """
-    damping = 1e-9
+    damping, identity = 1e-9, np.eye(fit.parameters.size)
     for _ in range(40):
         slopes = (fit.atoms[:, 1:] * (fit.gains[:, None] * cells)[:, :, None]).reshape(-1, len(data))
         overlap = fit.atoms[:, 0].conj() @ slopes.T
         parts = slopes.view(float)
         hessian = parts @ parts.T - (overlap.conj().T @ fit.inverse_gram @ overlap).real
         gradient = parts @ fit.residual.view(float)
-        scaling = np.diag(np.abs(np.diag(hessian)) + 1e-12 * abs(np.trace(hessian)) + 1e-200)
+        scaling = identity * (np.abs(hessian.diagonal()) + (1e-12 * abs(hessian.trace()) + 1e-200))
         tolerance = fit.cost * (max(1e-3, 1 / len(data)) if roughly else 1e-3 / len(data))
         while True:
             step = np.linalg.solve(hessian + damping * scaling, gradient)

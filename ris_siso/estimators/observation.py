@@ -2,16 +2,19 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from math import remainder
 
 import numpy as np
+from scipy import fft
 
 from .. import checks
 from ..channel import LowRank, apply_ici, checked_pilots, delay_vector, slow_time_vector
 from ..checks import Array
-from ..geometry import wrap
+from ..products import product
 from ..quadrature import Rule, rule_for
 from ..scenario import Scenario
 from .pilots import without_pilots
+from .tones import taper
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +75,7 @@ class Observation:
             self._reads[key] = np.ascontiguousarray(self.samples.take(symbols, axis=1).T)
         rows = self._reads[key]
         for left, right in self.removed:
-            rows = rows - right.T[symbols] @ left
+            rows = rows - product(right.T[symbols], left)
         return rows
 
     def summed_at(self, speed_m_s: float) -> Array:
@@ -86,7 +89,7 @@ class Observation:
         """probes^H Y for (K, N) probes: (K, L)."""
         probes = probes.conj()
         small = self.samples.size < 2**16  # then double precision costs next to nothing
-        result = (probes.astype(complex if small else probes.dtype, copy=False) @ self.samples).astype(complex)
+        result = product(probes, self.samples.astype(complex if small else probes.dtype, copy=False)).astype(complex)
         for left, right in self.removed:
             result -= (probes @ left.T) @ right
         return result
@@ -95,7 +98,7 @@ class Observation:
         return apply_ici(self.scenario, rows, speed_m_s) if self.amplitudes is None else rows
 
     def ici_bias_cells(self, delay_s: float, speed_error_m_s: float) -> float:
-        """Roughly how far a delay is pulled, in resolution cells, by probes made for the wrong speed.
+        """At most how far a delay is pulled, in resolution cells, by probes made for the wrong speed.
 
         In fast time a path is one spike, which E(v) only turns. What is left comes from the spike's tail
         at the end of the symbol, where E(v) jumps, so it falls with the distance from there.
@@ -103,17 +106,34 @@ class Observation:
         if self.amplitudes is not None:
             return 0.0
         scenario = self.scenario
-        cells_from_end = abs(float(wrap(delay_s * scenario.bandwidth_hz, scenario.n_subcarriers)))
+        cells_from_end = abs(remainder(delay_s * scenario.bandwidth_hz, scenario.n_subcarriers))
         jump_turns = abs(speed_error_m_s) / (scenario.wavelength_m * scenario.subcarrier_spacing_hz)
         return jump_turns / max(cells_from_end, 1.0)
 
+    def delay_rule(self, reach_s: float, tolerance: float) -> Rule:
+        """The rule that holds every path within `reach_s` of a delay."""
+        reach_rad = 2 * np.pi * self.scenario.subcarrier_spacing_hz * reach_s
+        return rule_for(self.scenario.n_subcarriers, reach_rad, tolerance, self.amplitudes)
+
     def delay_probes(self, delay_s: float, reach_s: float, speed_m_s: float, tolerance: float) -> tuple[Rule, Array]:
-        """A rule and (K, N) orthonormal probes that span every path within `reach_s` of a delay."""
-        scenario = self.scenario
-        reach_rad = 2 * np.pi * scenario.subcarrier_spacing_hz * reach_s
-        rule = rule_for(scenario.n_subcarriers, reach_rad, tolerance, self.amplitudes)
-        probes = rule.basis.astype(np.float32) * delay_vector(scenario, delay_s).astype(np.complex64)
+        """That rule, and (K, N) orthonormal probes that span those paths."""
+        rule = self.delay_rule(reach_s, tolerance)
+        probes = rule.basis.astype(np.float32) * delay_vector(self.scenario, delay_s).astype(np.complex64)
         return rule, self.with_ici(probes, speed_m_s)
+
+    def tapered_spectra(self, n_bins: int, bins: Array) -> Array:
+        """(L, bins): each symbol at some of `n_bins` delays, under a `taper`. Each search for echoes asks again."""
+        weights = taper(len(self.samples))
+        if ("spectra", n_bins) not in self._reads:
+            rows = np.zeros((self.samples.shape[1], n_bins), np.complex64)
+            for start in range(0, len(weights), 128):  # a transposition is much quicker in pieces that stay in cache
+                piece = slice(start, min(start + 128, len(weights)))
+                rows[:, piece] = (self.samples[piece] * weights[piece, None]).T
+            self._reads["spectra", n_bins] = fft.ifft(rows, norm="forward", overwrite_x=True)
+        result = self._reads["spectra", n_bins].take(bins, axis=1, mode="wrap")
+        for left, right in self.removed:
+            result -= product(right.T, fft.ifft(left * weights, n_bins, norm="forward").take(bins, axis=1, mode="wrap"))
+        return result
 
 
 def _normalized(frame: Array) -> tuple[Array, float, float]:

@@ -12,21 +12,24 @@ from scipy import fft
 from .. import geometry
 from ..channel import LowRank, delay_vector, doppler_rate, signature, slow_time_vector
 from ..checks import Array
-from ..codebooks import Codebook, array_response, require_even_symbols, step_per_cosine
+from ..codebooks import Codebook, require_even_symbols
 from ..geometry import ChannelParameters
-from ..quadrature import centred
+from ..products import product
+from ..quadrature import phasors, rule_for
 from ..scenario import Scenario
 from .candidates import Candidates, beamwidths
 from .directions import search_directions
 from .estimate import Estimate, position_estimate
-from .fitting import fit_paths
+from .fitting import Fit, fit_paths
 from .local_response import LocalResponse
 from .observation import Observation
 from .tones import (
+    clear_spectrum,
     delay_fft_size,
     doppler_fft_size,
     noise_quantile,
     peak_near_zero,
+    peak_step,
     power_spectrum,
     refine_tone,
     strongest_tone,
@@ -104,10 +107,17 @@ def fine_delay(columns: Array, scenario: Scenario, delay_s: float) -> float:
 
 
 def coarse_velocity_angle(
-    per_beam: Array, scenario: Scenario, codebook: Codebook, candidates: Candidates | None = None
+    per_beam: Array,
+    scenario: Scenario,
+    codebook: Codebook,
+    candidates: Candidates | None = None,
+    expected_m_s: float = 0.0,
 ) -> tuple[float, Array]:
-    """Algorithm 4: the speed and the departure cosines, among the candidates, that best match the beams."""
-    peak = search_directions(scenario, codebook, per_beam, candidates=candidates)[0]
+    """Algorithm 4: the speed and the departure cosines, among the candidates, that best match the beams.
+
+    The search is quicker if the speed is near the one expected.
+    """
+    peak = search_directions(scenario, codebook, per_beam, candidates=candidates, expected_m_s=expected_m_s)[0]
     return peak.speed_m_s, peak.cosines
 
 
@@ -120,17 +130,20 @@ def fine_velocity_angle(
     response: LocalResponse | None = None,
 ) -> tuple[float, Array]:
     """The refinement of Algorithm 4, over speed and direction at once. `response` can be reused."""
-    response = response or LocalResponse(codebook)
+    (found,) = _fit_beams(per_beam, scenario, speed_m_s, cosines, response or LocalResponse(codebook)).parameters
+    return float(found[0]), found[1:]
+
+
+def _fit_beams(per_beam: Array, scenario: Scenario, speed_m_s: float, cosines: Array, response: LocalResponse) -> Fit:
     incident = geometry.cosines(scenario, scenario.bs_position_m)
-    times_s = 2 * scenario.symbol_duration_s * np.arange(len(per_beam))
+    times_s, at_carrier = 2 * scenario.symbol_duration_s * np.arange(len(per_beam)), np.zeros(1)
 
     def model(parameters: Array) -> Array:
-        speed, *departure = parameters[0]
-        return signature(scenario, np.zeros(1), times_s, speed, incident + departure, response, True)[None, :, 0]
+        cosine_sum = incident + parameters[0, 1:]
+        return signature(scenario, at_carrier, times_s, parameters[0, 0], cosine_sum, response, True)[None, :, 0]
 
     cells = np.array([2 * np.pi / (_rad_per_pair(scenario) * len(per_beam)), *beamwidths(scenario)])
-    (found,) = fit_paths(model, per_beam.astype(complex), np.array([[speed_m_s, *cosines]]), cells).parameters
-    return float(found[0]), found[1:]
+    return fit_paths(model, per_beam.astype(complex), np.array([[speed_m_s, *cosines]]), cells)
 
 
 def _direct_signature(observation: Observation, delay_s: float) -> Array:
@@ -138,12 +151,33 @@ def _direct_signature(observation: Observation, delay_s: float) -> Array:
     return amplitudes * delay_vector(observation.scenario, delay_s)
 
 
+def _direct_speed_and_sum(observation: Observation) -> tuple[float, Array]:
+    """Algorithm 2 on the matched frame, and the sum over symbols at that speed: both from one pass over the frame."""
+    scenario, samples, n_pairs = observation.scenario, observation.samples, observation.scenario.n_symbols // 2
+    n_bins = doppler_fft_size(n_pairs)
+    power = clear_spectrum(match(samples[:: len(samples) // 64 or 1], DIRECT_CODE), n_bins)
+    step_rad = peak_step(power_spectrum(match(samples, DIRECT_CODE), n_bins) if power is None else power, True)
+    reach_rad = 0.1 * 2 * np.pi / n_pairs
+    rule = rule_for(n_pairs, reach_rad / 2, 1e-3)
+    probes = np.zeros((n_pairs, 2, 2, len(rule.nodes)), np.complex64)  # the same for each symbol of a pair
+    for _ in range(8):
+        probes[:, 0, 0] = probes[:, 1, 1] = (rule.basis * phasors(-step_rad, n_pairs)).T
+        first, second = np.split(product(samples, probes.reshape(2 * n_pairs, -1)).T.astype(complex, order="C"), 2)
+        step_rad += (move_rad := peak_near_zero(rule, first + second, reach_rad))
+        if abs(move_rad) < reach_rad / 2:
+            break
+    weights = rule.scale * np.exp(-1j * move_rad * (rule.nodes + (n_pairs - 1) / 2))
+    speed_m_s = step_rad / _rad_per_pair(scenario)
+    if observation.removed:
+        return speed_m_s, observation.summed_at(speed_m_s).astype(complex)
+    return speed_m_s, weights @ first + weights * np.exp(-0.5j * step_rad) @ second
+
+
 def direct_path(observation: Observation) -> DirectPath:
-    """Algorithm 5. Compensating, matching and summing over time are done as one product with the frame."""
+    """Algorithm 5."""
     scenario = observation.scenario
-    matched = match(observation.samples, DIRECT_CODE)
-    speed_m_s = fine_velocity(matched, scenario, coarse_velocity(matched, scenario))
-    summed = observation.with_ici(observation.summed_at(speed_m_s).astype(complex), -speed_m_s)
+    speed_m_s, summed = _direct_speed_and_sum(observation)
+    summed = observation.with_ici(summed, -speed_m_s)
     delay_s = fine_delay(summed, scenario, coarse_delay(summed, scenario))
     expected = _direct_signature(observation, delay_s)
     gain = np.vdot(expected, summed) / (np.vdot(expected, expected) * scenario.n_symbols)
@@ -161,63 +195,88 @@ def matched_reflection(observation: Observation) -> Array:
     """`match` with the reflected path's code, on what is left of the frame."""
     matched = match(observation.samples, REFLECTED_CODE)
     for left, right in observation.removed:
-        per_pair = match(right, REFLECTED_CODE)
-        for start in range(0, len(matched), 256):  # in pieces, since a second whole array costs more than the sums
-            matched[start : start + 256] -= np.dot(left.T[start : start + 256], per_pair)
+        matched -= product(left.T, match(right, REFLECTED_CODE))
     return matched
+
+
+def _some_pairs(observation: Observation) -> Array:
+    """Up to 16 symbols as rows, in two runs, since neighbours are quick to gather."""
+    n_symbols = observation.scenario.n_symbols
+    runs = np.array([[n_symbols // 24], [n_symbols // 12]]) * 8 + np.arange(8)
+    return observation.columns(runs.ravel() if n_symbols >= 24 else np.arange(min(n_symbols, 16)))
+
+
+def _rough_delay(observation: Observation, sample: Array) -> tuple[float, float]:
+    """The reflected path's delay, and how far off it may be: Algorithm 3, on a sample of the pairs if that decides."""
+    scenario = observation.scenario
+    power = clear_spectrum(match(sample.T, REFLECTED_CODE).T, delay_fft_size(scenario))
+    if power is None or scenario.n_symbols < 128:
+        return coarse_delay(matched_reflection(observation), scenario), 0.6 / scenario.bandwidth_hz
+    delay_s = peak_step(power, between_bins=True) / _rad_per_subcarrier(scenario)
+    return delay_s % (1 / scenario.subcarrier_spacing_hz), 0.19 / scenario.bandwidth_hz
+
+
+class _Reflection(NamedTuple):
+    """The result of Algorithm 6, and what the test of fit needs."""
+
+    path: ReflectedPath
+    beams: Fit | None  # the last fit, in which a pair's noise has twice the variance
+    noise_variance: float
+    at_removed: Array  # (K, L): what is left along each tone that was removed, read in the same pass
+
+
+def _reflection(
+    observation: Observation, codebook: Codebook, n_iterations: int, candidates: Candidates | None, expected_m_s: float
+) -> _Reflection:
+    """The interference is undone on a few probes around the delay instead of on the frame: at first for the speed
+    that is expected, and again only if the difference matters next to the noise."""
+    scenario, response, sample = observation.scenario, LocalResponse(codebook), _some_pairs(observation)
+    spectra = np.abs(fft.ifft(sample[[0, -1]], norm="forward")).ravel()  # their median ignores paths
+    noise = float(np.partition(spectra, len(spectra) // 2)[len(spectra) // 2]) ** 2 / (np.log(2) * observation.n_used)
+
+    (delay_s, reach_s), rate = _rough_delay(observation, sample), _rad_per_subcarrier(scenario)
+    probe_delay_s, probe_speed_m_s, stale, fit = delay_s, expected_m_s, False, None
+    rule, probes = observation.delay_probes(delay_s, reach_s, expected_m_s, 1e-3)
+    both = observation.along_subcarriers(np.concatenate([probes, *(term.left for term in observation.removed)]))
+    projected, at_removed = both[: len(probes)], both[len(probes) :]
+    per_beam = rule.scale @ match(projected, REFLECTED_CODE)
+    speed_m_s, cosines = coarse_velocity_angle(per_beam, scenario, codebook, candidates, expected_m_s)
+    for _ in range(n_iterations):
+        if stale:
+            probe_delay_s, probe_speed_m_s, reach_s = delay_s, speed_m_s, 0.6 / scenario.bandwidth_hz
+            rule, probes = observation.delay_probes(delay_s, reach_s, speed_m_s, 1e-3)
+            projected = observation.along_subcarriers(probes)
+        matched = match(projected * slow_time_vector(scenario, -speed_m_s), REFLECTED_CODE)
+        step_rad = peak_near_zero(rule, matched, abs(rate) * reach_s)
+        delay_s = probe_delay_s + step_rad / rate
+        per_beam = (rule.scale * np.exp(-1j * step_rad * rule.nodes)) @ matched / np.sqrt(rule.scale @ rule.scale)
+        fit = _fit_beams(per_beam, scenario, 0.0, cosines, response)
+        change_m_s, cosines = float(fit.parameters[0, 0]), fit.parameters[0, 1:]
+        speed_m_s += change_m_s
+        bias_cells = observation.ici_bias_cells(delay_s, speed_m_s - probe_speed_m_s)
+        biased = bias_cells > 2e-6 and bias_cells**2 * fit.energies[0] > 0.01 * noise
+        stale = biased or abs(step_rad) > 0.99 * abs(rate) * reach_s
+        if not stale and abs(change_m_s) * _rad_per_pair(scenario) < 1e-3:
+            break
+    return _Reflection(ReflectedPath(cosines, speed_m_s, delay_s), fit, noise, at_removed)
 
 
 def reflected_path(
     observation: Observation, codebook: Codebook, n_iterations: int = 3, candidates: Candidates | None = None
 ) -> ReflectedPath:
     """Algorithm 6, with the paper's option of stopping once the speed has settled."""
-    scenario = observation.scenario
-    matched = matched_reflection(observation)
-    delay_s = coarse_delay(matched, scenario)
-    per_beam = delay_vector(scenario, -delay_s).astype(np.complex64) @ matched
-    speed_m_s, cosines = coarse_velocity_angle(per_beam, scenario, codebook, candidates)
-    response, rate = LocalResponse(codebook), _rad_per_subcarrier(scenario)
-    reach_s, project = 0.6 / scenario.bandwidth_hz, True
-    for _ in range(n_iterations):
-        if project:  # the ICI is undone on a few probes around the delay, instead of on the frame
-            probe_delay_s, probe_speed_m_s = delay_s, speed_m_s
-            rule, probes = observation.delay_probes(delay_s, reach_s, speed_m_s, 1e-3)
-            projected = observation.along_subcarriers(probes)
-        matched = match(projected * slow_time_vector(scenario, -speed_m_s), REFLECTED_CODE)
-        step_rad = peak_near_zero(rule, matched, abs(rate) * reach_s)
-        delay_s = probe_delay_s + step_rad / rate
-        per_beam = (rule.scale * np.exp(-1j * step_rad * rule.nodes)) @ matched
-        change_m_s, cosines = fine_velocity_angle(per_beam, scenario, codebook, 0.0, cosines, response)
-        speed_m_s += change_m_s
-        at_edge = abs(step_rad) > 0.99 * abs(rate) * reach_s
-        project = at_edge or observation.ici_bias_cells(delay_s, speed_m_s - probe_speed_m_s) > 2e-6
-        if not project and abs(change_m_s) * _rad_per_pair(scenario) < 1e-3:
-            break
-    return ReflectedPath(cosines, speed_m_s, delay_s)
+    return _reflection(observation, codebook, n_iterations, candidates, 0.0).path
 
 
-def _misfit(remainder: Observation, codebook: Codebook, direct: DirectPath, reflected: ReflectedPath) -> str:
+def _misfit(remainder: Observation, direct: DirectPath, reflection: _Reflection) -> str:
     """What is wrong, if the two paths leave much at their delays unexplained. `remainder` lacks the direct one."""
-    scenario, n_symbols = remainder.scenario, remainder.scenario.n_symbols
-    reflected_tone = _direct_signature(remainder, reflected.delay_s).astype(np.complex64)
-    tones = remainder.removed[-1].left[0], remainder.with_ici(reflected_tone, reflected.speed_m_s)
-    probes = (np.array(tones) / np.linalg.norm(tones[0])).astype(np.complex64)
-    left_at_direct, at_reflected = remainder.along_subcarriers(probes)
-    # The noise level, from the delay profile of two symbols: its median ignores paths.
-    spectra = fft.ifft(remainder.columns(np.array([0, n_symbols // 2])), norm="forward")
-    noise = np.median(np.abs(spectra) ** 2) / (np.log(2) * remainder.n_used)
-    allowed = 1.2 * noise * n_symbols / 2 * noise_quantile(n_symbols // 2, 1e-6)  # 20 % for that level's own error
-
-    left = match((left_at_direct * slow_time_vector(scenario, -direct.speed_m_s))[None], DIRECT_CODE)
-    energy = abs(direct.gain) ** 2 * np.linalg.norm(tones[0]) ** 2 * n_symbols
-    if np.linalg.norm(left) ** 2 / 2 - allowed > MAX_UNEXPLAINED * energy:
+    scenario, n_pairs, beams = remainder.scenario, remainder.scenario.n_symbols // 2, reflection.beams
+    allowed = 1.2 * reflection.noise_variance * n_pairs * noise_quantile(n_pairs, 1e-6)  # 20 % for that level's error
+    norm = float(np.linalg.norm(remainder.removed[-1].left))
+    left = match(reflection.at_removed[-1:] * slow_time_vector(scenario, -direct.speed_m_s), DIRECT_CODE) / norm
+    if np.vdot(left, left).real / 2 - allowed > MAX_UNEXPLAINED * abs(direct.gain * norm) ** 2 * scenario.n_symbols:
         return 'the direct path is not one steady tone; check the oscillator, or use method "wideband"'
-    (per_beam,) = match((at_reflected * slow_time_vector(scenario, -reflected.speed_m_s))[None], REFLECTED_CODE)
-    steps_rad = step_per_cosine(scenario) * (reflected.cosines + geometry.cosines(scenario, scenario.bs_position_m))
-    x, z = map(centred, scenario.ris_shape)
-    expected = array_response(codebook.beams, x, z, steps_rad[None], False)[0, 0]
-    energy = abs(np.vdot(expected, per_beam)) ** 2 / (2 * np.vdot(expected, expected).real + 1e-30)
-    if np.linalg.norm(per_beam) ** 2 / 2 - energy - allowed > MAX_UNEXPLAINED * energy:
+    if beams and beams.cost / 2 - allowed > MAX_UNEXPLAINED * beams.energies[0] / 2:
         return 'no plane wave explains the reflected path; check the profiles, or use method "wideband"'
     return ""
 
@@ -237,10 +296,11 @@ def estimate(observation: Observation, codebook: Codebook, candidates: Candidate
         )
     direct = direct_path(observation)
     remainder = without_direct_path(observation, direct)
-    reflected = reflected_path(remainder, codebook, candidates=candidates)
+    reflection = _reflection(remainder, codebook, 3, candidates, direct.speed_m_s)
+    reflected = reflection.path
     angles_rad = geometry.angles(geometry.direction_from_cosines(reflected.cosines))
     channel = ChannelParameters(direct.delay_s, reflected.delay_s, *angles_rad, direct.speed_m_s, reflected.speed_m_s)
     result = position_estimate(scenario, channel, observation.delay_period_s)
-    if problem := _misfit(remainder, codebook, direct, reflected):
+    if problem := _misfit(remainder, direct, reflection):
         return replace(result, reliable=False, problems=(*result.problems, problem))
     return result

@@ -1,12 +1,14 @@
 """Finding the tone that many vectors share: a delay along subcarriers, a Doppler shift along symbols."""
 
 from functools import lru_cache
+from math import sqrt
 
 import numpy as np
-from scipy import fft
+from scipy import fft, signal
 from scipy.special import gammainccinv
 
 from ..checks import Array
+from ..products import product
 from ..quadrature import Rule, phasors, rule_for
 from ..scenario import Scenario
 
@@ -21,6 +23,13 @@ def doppler_fft_size(n_samples: int) -> int:
     return int(fft.next_fast_len(2 * n_samples))
 
 
+@lru_cache(maxsize=16)
+def taper(n_samples: int) -> Array:
+    """A window of norm one with very low sidelobes, so that each tone makes one peak."""
+    window = signal.windows.nuttall(n_samples + 2)[1:-1]
+    return (window / np.linalg.norm(window)).astype(np.float32)
+
+
 def column_powers(matrix: Array) -> Array:
     """The sum of |.|^2 down each column."""
     parts = np.ascontiguousarray(matrix).view(matrix.real.dtype)
@@ -32,7 +41,7 @@ def power_spectrum(rows: Array, n_bins: int) -> Array:
     """|DFT|^2 of each row, summed over rows. Bin i is the tone exp(j 2 pi i n / n_bins)."""
     chunk = max(8, 65536 // n_bins)  # pieces that stay in cache
     spectra = (fft.fft(rows[start : start + chunk], n_bins) for start in range(0, len(rows), chunk))
-    return np.sum([column_powers(spectrum) for spectrum in spectra], axis=0)
+    return sum(map(column_powers, spectra), np.zeros(n_bins))
 
 
 @lru_cache(maxsize=256)
@@ -41,34 +50,44 @@ def noise_quantile(n_terms: int, probability: float) -> float:
     return float(gammainccinv(n_terms, probability)) / n_terms
 
 
+def clear_spectrum(rows: Array, n_bins: int) -> Array | None:
+    """`power_spectrum`, if it shows one peak that neither noise nor another peak comes near.
+
+    Then these rows may be a sample of many: the rest could not move the peak.
+    """
+    power = power_spectrum(rows, n_bins)
+    best, main_lobe = int(power.argmax()), -(-n_bins // rows.shape[1])
+    rival = np.concatenate([power[best:], power[:best]])[main_lobe + 1 : -main_lobe].max(initial=0)
+    return power if power[best] > max(4 * rival, noise_quantile(len(rows), 1e-15) * power.sum() / n_bins) else None
+
+
+def peak_step(power: Array, between_bins: bool = False) -> float:
+    """The phase step, in [-pi, pi), of a spectrum's highest bin, or of a parabola through it and its neighbours."""
+    n_bins, best, offset = len(power), int(power.argmax()), 0.0
+    if between_bins:
+        before, at, after = (sqrt(power[(best + i) % n_bins]) for i in (-1, 0, 1))
+        offset = (after - before) / (2 * (2 * at - before - after) + 1e-300)
+    return 2 * np.pi * (best + offset - n_bins * (2 * best >= n_bins)) / n_bins
+
+
 def strongest_tone(rows: Array, n_bins: int) -> float:
     """The phase step, in [-pi, pi), of the highest bin of `power_spectrum`.
 
-    A sample of the rows decides if it shows one peak that neither noise nor another peak comes near.
-    Otherwise all rows are searched, so the threshold is that of the full search.
+    A sample of the rows decides if it can. Otherwise all are searched, so the threshold is that of the full search.
     """
-    power = None
-    if len(rows) >= 64:
-        sample = rows[:: 8 if len(rows) < 512 else len(rows) // 64]
-        power = power_spectrum(sample, n_bins)
-        main_lobe = int(np.ceil(n_bins / rows.shape[1]))
-        rival = np.roll(power, -power.argmax())[main_lobe + 1 : -main_lobe].max(initial=0)
-        if power.max() < max(4 * rival, noise_quantile(len(sample), 1e-15) * power.mean()):
-            power = None
-    if power is None:
-        power = power_spectrum(rows, n_bins)
-    return float(2 * np.pi * fft.fftfreq(n_bins)[power.argmax()])
+    power = clear_spectrum(rows[:: max(8, len(rows) // 64)], n_bins) if len(rows) >= 64 else None
+    return peak_step(power_spectrum(rows, n_bins) if power is None else power)
 
 
 def peak_near_zero(rule: Rule, projected: Array, reach_rad: float) -> float:
     """The phase step within +/- `reach_rad` that draws most power from (K, T) data on the rule's nodes."""
-    weighted = rule.scale[:, None] * projected
+    weighted = rule.scale[:, None] * projected  # in double precision
     gram = (weighted @ weighted.conj().T).ravel()
     lags = (rule.nodes[:, None] - rule.nodes).ravel()
-    step_rad = 0.0
+    moments, rates, step_rad = gram * np.array([lags, lags * lags]), -1j * lags, 0.0
     for _ in range(30):
-        terms = gram * np.exp(-1j * step_rad * lags)
-        slope, curvature = terms.imag @ lags, terms.real @ lags**2
+        first, second = (moments @ np.exp(step_rad * rates)).tolist()
+        slope, curvature = first.imag, second.real
         move_rad = slope / curvature if curvature > 0 else np.sign(slope) * reach_rad
         move_rad = min(max(move_rad, -reach_rad / 3), reach_rad / 3)
         previous_rad, step_rad = step_rad, min(max(step_rad + move_rad, -reach_rad), reach_rad)
@@ -82,5 +101,7 @@ def refine_tone(rows: Array, step_rad: float, reach_cells: float) -> float:
     n_samples = rows.shape[1]
     reach_rad = 2 * np.pi * reach_cells / n_samples
     rule = rule_for(n_samples, reach_rad, 1e-4)  # the peak's error is of second order in this
-    probes = (rule.basis * phasors(-step_rad, n_samples)).astype(rows.dtype)
-    return step_rad + peak_near_zero(rule, probes @ rows.T, reach_rad)
+    turning = phasors(-step_rad, n_samples)
+    if len(rows) < len(rule.nodes):  # turn whichever are fewer
+        return step_rad + peak_near_zero(rule, product(rule.basis, (rows * turning).T), reach_rad)
+    return step_rad + peak_near_zero(rule, product(rows, (rule.basis * turning).T).T, reach_rad)

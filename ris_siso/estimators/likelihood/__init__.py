@@ -3,7 +3,8 @@
 `steps` is the whole procedure, and calls the rest:
 
 1. Search: `survey`, `search` and `near_search` find starting points, and `reflection` tries them.
-2. Model and fit: `model` says what a path does to the frame, `fit` is least squares, and `misfit` tests what is left.
+2. Model and fit: `window` cuts the frame down to a few numbers, `model` says what a path does to them, `fit` is least
+   squares, and `misfit` tests what is left.
 3. While that is more than noise, `radio` steadies a real radio's frame and `echoes` adds paths.
 4. `choice` picks the wavefront, `user` turns the two lines of sight into a position, and `verdict` judges it.
 """

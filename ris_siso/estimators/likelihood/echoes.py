@@ -6,17 +6,18 @@ from functools import partial
 from itertools import product
 
 import numpy as np
-from scipy import fft, ndimage, signal
+from scipy import ndimage
 
 from ...channel import COSINES, CURVATURE, DELAY, SPEED, delay_spread, doppler_rate
 from ...checks import Array
 from ..candidates import allowed, candidate_directions
-from ..tones import column_powers, delay_fft_size, noise_quantile
+from ..tones import column_powers, delay_fft_size, noise_quantile, taper
 from . import search
 from .fit import DIRECT, REFLECTED, Fit, refine, rewindowed
 from .misfit import misfit_level
-from .model import BS_CURVATURE, PLANE_FREE, Paths, Window, half_duration
+from .model import BS_CURVATURE, PLANE_FREE, Paths
 from .survey import FALSE_ALARM, threshold
+from .window import Window, half_duration
 
 MAX_PATHS = (32, 6)
 """Of each kind. They bound the time; what is left widens the covariance."""
@@ -74,7 +75,7 @@ def _reseeded(fit: Fit) -> Fit:
         return fit
     # A small window that holds the crowd alone makes the tries cheap.
     window = Window.around(fit.observation, paths.parameters[crowd], paths.window.speed_m_s, 1.5)
-    own = np.tensordot(direct.gains[crowd], paths.atoms[: len(paths)][crowd], 1)
+    own = paths.combined(direct.gains * crowd)
     window.samples = fit.residual(window) + window.view(paths.window, own)
     members = replace(paths.only(crowd), window=window)
     best = start = Fit([members], fit.noise)
@@ -101,11 +102,7 @@ def _survey_direct(fit: Fit) -> tuple[Array, Array, Array]:
     bin_s = 1 / (n_bins * scenario.subcarrier_spacing_hz)
     reach_s = min(REACH_CELLS[DIRECT] / scenario.bandwidth_hz, observation.alias_delay_s / 2)
     bins = np.arange(round((delay_s - reach_s) / bin_s), round((delay_s + reach_s) / bin_s))
-    # Tapered both ways, so that each echo makes one peak.
-    across, along = (signal.windows.nuttall(n + 2)[1:-1] for n in scenario.frame_shape)
-    across, along = (across / np.linalg.norm(across)).astype(np.float32), along / np.linalg.norm(along)
-    rows = fit.remainder.columns(np.arange(scenario.n_symbols)) * across
-    rows = fft.ifft(rows, n_bins, norm="forward", overwrite_x=True)[:, bins % n_bins]
+    rows, along = fit.remainder.tapered_spectra(n_bins, bins), taper(scenario.n_symbols)
     rows *= search.steering(scenario, scenario.times_s, np.array([speed_m_s]))
     times_s, leak = scenario.times_s, np.zeros(len(bins))
     if paired:  # sums of pairs lack the reflected paths, but a tone a cell or two from this speed sees a little of them
@@ -113,7 +110,7 @@ def _survey_direct(fit: Fit) -> tuple[Array, Array, Array]:
         rows, times_s, along = rows[::2] + rows[1::2], times_s[::2], along[::2]
     limit_m_s = min(2 * search.TOP_SPEED_M_S + 8 * fit.direct.paths.window.cells[SPEED], search.speed_limit(scenario))
     speeds_m_s = search.speeds_between(scenario, -limit_m_s, limit_m_s, 1)
-    power = np.abs((search.steering(scenario, times_s, speeds_m_s).T * along.astype(np.float32)) @ rows) ** 2
+    power = np.abs((search.steering(scenario, times_s, speeds_m_s).T * along) @ rows) ** 2
     clutter = ndimage.uniform_filter1d(np.median(power, axis=0), 3) / np.log(2) + leak
     if observation.speed_std_m_s:  # a reference for each symbol is itself good to about 60 dB
         clutter = np.maximum(clutter, 1e-6 * fit.direct.top_energy)

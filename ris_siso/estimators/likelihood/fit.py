@@ -2,16 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from ...channel import COSINES, DELAY
 from ...checks import Array
+from ...products import product
 from ..candidates import allowed
 from ..observation import Observation
-from .model import Paths, Window
+from .model import Paths
 from .survey import Survey
+from .window import Window
 
 DIRECT, REFLECTED = 0, 1
 _WEAKEST_FIRST = ((0.01, 0.3), (0.15, 1.5))
@@ -41,7 +43,7 @@ class Fitted:
 
     @cached_property
     def signal(self) -> Array:
-        return np.tensordot(self.gains, self.paths.atoms[: len(self)], 1)
+        return self.paths.combined(self.gains)
 
     @cached_property
     def top_energy(self) -> float:
@@ -73,6 +75,23 @@ class Fitted:
         return self.parameters[self.first]
 
 
+@lru_cache(maxsize=1024)
+def _values_first(n_direct: int, n_direct_atoms: int, n_reflected: int, n_atoms: int) -> Array:
+    """From each kind's paths and derivatives in turn, to all paths and then all derivatives; the frame stays last."""
+    middle = n_direct_atoms + n_reflected
+    return np.r_[:n_direct, n_direct_atoms:middle, n_direct:n_direct_atoms, middle : n_atoms + 1]
+
+
+def _joint_gram(direct: Paths, reflected: Paths) -> Array:
+    """As `Paths.gram`, for both kinds."""
+    n, cross = len(direct.gram), direct.cross(reflected)
+    gram = np.empty((n + len(reflected.gram), n + len(reflected.gram) + 1), complex)
+    gram[:n, :n], gram[:n, n:-1], gram[:n, -1] = direct.gram[:, :-1], cross, direct.gram[:, -1]
+    gram[n:, :n], gram[n:, n:] = cross.conj().T, reflected.gram
+    order = _values_first(len(direct), n, len(reflected), len(gram))
+    return gram.take(order[:-1], axis=0).take(order, axis=1)
+
+
 class Fit:
     """The best gains for some paths, and how the misfit changes around their free parameters.
 
@@ -83,34 +102,25 @@ class Fit:
     def __init__(self, groups: Sequence[Paths], noise: float) -> None:
         self.noise = noise  # per sample
         self.excesses: dict[tuple[int, float], float] = {}  # kept for `misfit.excess`
-        gram, matches = groups[0].gram
-        if len(groups) == 2:
-            cross = groups[0].atoms.reshape(len(gram), -1).conj() @ groups[1].seen_in(groups[0].window).T
-            gram = np.vstack([np.hstack([gram, cross]), np.hstack([cross.conj().T, groups[1].gram[0]])])
-            matches = np.concatenate([matches, groups[1].gram[1]])
-        is_value = np.concatenate([np.arange(len(paths.atoms)) < len(paths) for paths in groups])
-        starts = np.cumsum([0, *map(len, groups)])
-        self.owners = np.concatenate([start + np.nonzero(p.free)[0] for p, start in zip(groups, starts, strict=False)])
-        self.cells = np.concatenate([paths.window.cells[np.nonzero(paths.free)[1]] for paths in groups])
+        self._residuals: dict[Window, Array] = {}
+        gram = groups[0].gram if len(groups) == 1 else _joint_gram(*groups)
+        n_direct, n_paths = len(groups[0]), sum(map(len, groups))
+        spans = slice(n_direct), slice(n_direct, None)
+        self.owners = np.concatenate([kind * n_direct + paths.slots[0] for kind, paths in enumerate(groups)])
+        self.cells = groups[0].window.cells[np.concatenate([paths.slots[1] for paths in groups])]
 
-        of_values, overlap = gram[is_value][:, is_value], gram[is_value][:, ~is_value]
-        norms = of_values.diagonal().real + 1e-200
-        # The ridge keeps two paths from merging with huge gains that cancel.
-        self._of_values = of_values + np.diag(
-            norms * np.concatenate([np.full(len(p), p.ridge) for p in groups]) + 1e-200
-        )
-        solved = np.linalg.solve(self._of_values, np.column_stack([matches[is_value], overlap]))
-        self.gains, self._following = solved[:, 0], solved[:, 1:]
-        self.cost = -float(np.vdot(matches[is_value], self.gains).real)
+        self._of_values, beside = gram[:n_paths, :n_paths].copy(), gram[:n_paths, n_paths:]
+        norms, diagonal = self._of_values.diagonal().real + 1e-200, self._of_values.reshape(-1)[:: n_paths + 1]
+        for paths, span in zip(groups, spans, strict=False):  # keeps two paths from merging with huge gains that cancel
+            diagonal[span] += norms[span] * paths.ridge + 1e-200
+        solved = beside / diagonal if n_paths == 1 else np.linalg.solve(self._of_values, beside)
+        self.gains, self._following = solved[:, -1], solved[:, :-1]
+        self.cost = -float(np.vdot(beside[:, -1], self.gains).real)
         weights = self.gains[self.owners] * self.cells
-        self.gradient = (weights.conj() * (matches[~is_value] - overlap.conj().T @ self.gains)).real
-        unexplained = gram[~is_value][:, ~is_value] - overlap.conj().T @ self._following
-        self.hessian = (weights.conj()[:, None] * unexplained * weights).real
+        unexplained = weights.conj()[:, None] * (gram[n_paths:, n_paths:] - beside[:, :-1].conj().T @ solved)
+        self.gradient, self.hessian = unexplained[:, -1].real, (unexplained[:, :-1] * weights).real
         energies = norms * np.abs(self.gains) ** 2
-        self.groups = [
-            Fitted(paths, self.gains[a:b], energies[a:b])
-            for paths, a, b in zip(groups, starts, starts[1:], strict=False)
-        ]
+        self.groups = [Fitted(paths, self.gains[s], energies[s]) for paths, s in zip(groups, spans, strict=False)]
 
     @property
     def direct(self) -> Fitted:
@@ -133,8 +143,8 @@ class Fit:
         return Fit([*self.paths[:kind], paths, *self.paths[kind + 1 :]], self.noise)
 
     def moved(self, step_cells: Array) -> list[Paths]:
-        steps = np.split(step_cells * self.cells, [self.direct.paths.free.sum()])
-        return [paths.moved(step) for paths, step in zip(self.paths, steps, strict=False)]
+        step, n = step_cells * self.cells, len(self.direct.paths.slots[0])
+        return [paths.moved(own) for paths, own in zip(self.paths, (step[:n], step[n:]), strict=False)]
 
     def on(self, observation: Observation) -> "Fit":
         """The same paths, on other samples of the frame."""
@@ -144,8 +154,10 @@ class Fit:
 
     def residual(self, window: Window) -> Array:
         """(K, T): what the paths leave in a window."""
-        seen = (g.signal if g.paths.window is window else window.view(g.paths.window, g.signal) for g in self.groups)
-        return window.samples - sum(seen)
+        if window not in self._residuals:
+            own = (g.signal if g.paths.window is window else window.view(g.paths.window, g.signal) for g in self.groups)
+            self._residuals[window] = window.samples - sum(own)
+        return self._residuals[window]
 
     @cached_property
     def remainder(self) -> Observation:
@@ -160,7 +172,7 @@ class Fit:
     def frame(self) -> Array:
         """(N, L): the sum of the paths."""
         lefts, rights = zip(*self.remainder.removed, strict=True)
-        return np.concatenate(lefts).T @ np.concatenate(rights)
+        return product(np.concatenate(lefts).T, np.concatenate(rights))
 
     @property
     def promise(self) -> float:
@@ -181,7 +193,7 @@ class Fit:
 def rewindowed(fit: Fit) -> Fit:
     """With a new window for paths that have left theirs, or the speed whose interference it undoes."""
     for kind, group in enumerate(fit.groups):
-        window, (delay_s, speed_m_s) = group.paths.window, group.line_of_sight[:2]
+        window, (delay_s, speed_m_s) = group.paths.window, group.line_of_sight[:2].tolist()
         bias_cells = fit.observation.ici_bias_cells(delay_s, speed_m_s - window.speed_m_s)
         # A new window rounds the cost anew, which must not decide between fits of a frame without noise.
         biased = bias_cells > 1e-6 and bias_cells**2 * group.energies[group.first] > 1e-3 * fit.noise
@@ -198,12 +210,12 @@ def refine(
 
     It gives up once even twice the promised gain would leave the cost above `give_up_above`.
     """
-    tolerance, damping = max(0.1 * fit.noise, slack), 1e-9
+    tolerance, damping, identity = max(0.1 * fit.noise, slack), 1e-9, np.eye(len(fit.cells))
     for _ in range(n_steps):
-        scaling = np.abs(np.diag(fit.hessian))
+        scaling = np.abs(fit.hessian.diagonal())
         while True:
             # The noise on the diagonal holds back what the frame does not determine to within a cell.
-            step = np.linalg.solve(fit.hessian + np.diag(damping * scaling + fit.noise), fit.gradient)
+            step = np.linalg.solve(fit.hessian + identity * (damping * scaling + fit.noise), fit.gradient)
             promise = step @ fit.gradient
             if promise <= tolerance or damping > 1e3 or (damping < 1e-6 and fit.cost - 2 * promise > give_up_above):
                 return fit

@@ -1,29 +1,42 @@
 """Tests of what a fit leaves."""
 
 import numpy as np
-from numpy.polynomial import chebyshev
 from scipy import fft
 
-from ...channel import DELAY, slow_time_vector
+from ...channel import DELAY, SPEED, slow_time_vector
+from ...checks import Array
+from ...geometry import wrap
 from ..tones import noise_quantile
 from .fit import DIRECT, REFLECTED, Fit
 from .survey import FALSE_ALARM, threshold
 
 
-def excess(fit: Fit, kind: int) -> float:
-    """The residual's energy around a line of sight's delay, beyond what noise leaves there."""
-    if (kind, fit.noise) in fit.excesses:
-        return fit.excesses[kind, fit.noise]
+def _near(fit: Fit, kind: int) -> Array:
+    """(n, T): the residual around a line of sight's delay."""
     group = fit.groups[kind]
     window = group.paths.window
-    (tone,) = window.delay_factors(group.line_of_sight[DELAY, None])
     # Polynomials of these degrees span about four cells to each side, where direct echoes still pull, and one.
-    degree = min((13, 2)[kind], len(tone) - 1)
-    probes, _ = np.linalg.qr(chebyshev.chebvander(2 * window.offsets_hz * window.cells[DELAY], degree) * tone[:, None])
-    near = probes.conj().T @ fit.residual(window)
-    # 2 % is for the error of the noise level itself.
-    allowed = 1.02 * fit.noise * near.size * noise_quantile(near.size, FALSE_ALARM)
-    return fit.excesses.setdefault((kind, fit.noise), max(float(np.vdot(near, near).real - allowed), 0.0))
+    probes = window.polynomials((13, 2)[kind]) * window.delay_factors(group.line_of_sight[DELAY, None]).conj()
+    return probes @ fit.residual(window)
+
+
+def _beyond_noise(values: Array, noise: float) -> float:
+    allowed = 1.02 * noise * values.size * noise_quantile(values.size, FALSE_ALARM)  # 2 % for the level's own error
+    return max(float(np.vdot(values, values).real - allowed), 0.0)
+
+
+def excess(fit: Fit, kind: int) -> float:
+    """The residual's energy around a line of sight's delay, beyond what noise leaves there."""
+    if (kind, fit.noise) not in fit.excesses:
+        fit.excesses[kind, fit.noise] = _beyond_noise(_near(fit, kind), fit.noise)
+    return fit.excesses[kind, fit.noise]
+
+
+def beams_leave_excess(fit: Fit) -> bool:
+    """Whether some of the reflected path's `excess` alternates as the pairs do. The rest misses the RIS."""
+    codebook, speed_m_s = fit.reflected.paths.codebook, fit.reflected.line_of_sight[SPEED]
+    per_beam = codebook.per_beam(_near(fit, REFLECTED) * slow_time_vector(fit.observation.scenario, -speed_m_s))
+    return _beyond_noise(per_beam, codebook.symbols_per_beam * fit.noise) > 0
 
 
 def misfit_level(fit: Fit, kind: int) -> float:
@@ -45,6 +58,16 @@ def misfit_level(fit: Fit, kind: int) -> float:
         level = fit.noise
     # The fit itself has taken up about three of the looks.
     return fit.noise + max(level - fit.noise, excess(fit, kind) / n_looks) / max(1 - 3 / n_looks, 0.25)
+
+
+def leaves_distant_path(fit: Fit) -> bool:
+    """Whether the residual has a peak that no better model of the lines of sight could remove, even with its tails."""
+    power, limit = fit.survey.profile()
+    delays_s, observation = fit.survey.bin_s * np.arange(len(power)), fit.observation
+    lags_s = [np.abs(wrap(delays_s - group.line_of_sight[DELAY], observation.alias_delay_s)) for group in fit.groups]
+    lags_cells = np.minimum(*lags_s) * observation.scenario.bandwidth_hz
+    tails = 2 * np.sqrt(power.max()) / np.maximum(lags_cells, 1)
+    return bool(np.any(np.sqrt(power) > tails + 2 * np.sqrt(limit)))
 
 
 def leaves_only_noise(fit: Fit) -> bool:

@@ -14,7 +14,7 @@ from ...scenario import Scenario
 from ..candidates import allowed, beamwidths, candidate_directions
 from ..fitting import fit_paths
 from .fit import Fit
-from .model import BS_CURVATURE, Window, signature_at
+from .model import BS_CURVATURE
 from .search import (
     TOP_SPEED_M_S,
     best_matches,
@@ -25,6 +25,7 @@ from .search import (
     speeds_between,
     steering,
 )
+from .window import Window
 
 
 def _curvature_on_hyperboloid(fit: Fit, delay_s: float, cosines: Array) -> Array:
@@ -172,7 +173,7 @@ def _followed_outward(window: Window, codebook: Codebook, per_symbol: Array, pat
 
         def model(values: Array, weights: Array = weights) -> Array:
             path[wanted] = values[0]
-            return (signature_at(window, codebook, path, np.zeros(1), wanted)[:, 0] * weights * window.time_scale)[None]
+            return (window.signature(codebook, path, False, wanted)[:, 0] * weights * window.time_scale)[None]
 
         size = window.cells[wanted]
         limits = path[wanted] + np.outer([-3, 3], size)

@@ -11,9 +11,10 @@ from ...checks import Array
 from ..candidates import allowed, candidate_directions
 from . import near_search, search
 from .fit import REFLECTED, Fit, refine, rewindowed
-from .misfit import excess, misfit_level
-from .model import BS_CURVATURE, CURVED_FREE, PLANE_FREE, Paths, Window
+from .misfit import beams_leave_excess, excess, misfit_level
+from .model import BS_CURVATURE, CURVED_FREE, PLANE_FREE, Paths
 from .survey import threshold
+from .window import Window
 
 
 def model_of(fit: Fit) -> str:
@@ -61,7 +62,7 @@ class _Attempts:
     """Fits of one reflected path beside given direct ones."""
 
     def __init__(self, fit: Fit, models: Sequence[str]) -> None:
-        self.direct, self.models = Fit(fit.paths[:1], fit.noise), models
+        self.direct, self.models = Fit(fit.paths[:1], fit.noise) if len(fit.groups) == 2 else fit, models
         self.fits = [fit] if len(fit.groups) == 2 else []
 
     @property
@@ -91,7 +92,8 @@ class _Attempts:
         if not path[BS_CURVATURE] and tuple(self.models) != ("spherical",):
             fit = self._refined(fit)
             behind = fit.cost - self.ranked[0].cost > 0.3 * fit.reflected.top_energy
-            if "spherical" not in self.models or behind or not 0 < unexplained_share(fit) < 3:
+            curable = 0 < unexplained_share(fit) < 3 and beams_leave_excess(fit)
+            if "spherical" not in self.models or behind or not curable:
                 return
         self._refined(as_model(fit, "spherical"))
 
@@ -117,7 +119,7 @@ class _Attempts:
             views = [direct.residual(window)]
             near = np.abs(direct.direct.parameters[:, DELAY] - delay_s) < window.cells[DELAY]
             if near.any() and not codebook.paired:  # a direct path may have taken the reflected one's steady part
-                taken = np.tensordot(direct.direct.gains * near, direct.direct.paths.atoms[: len(near)], 1)
+                taken = direct.direct.paths.combined(direct.direct.gains * near)
                 views.append(views[0] + window.view(direct.direct.paths.window, taken))
             for view in views * (not self.fits or i > 0):
                 yield from ((window, path) for path in search.plane_starts(window, codebook, view, 1))

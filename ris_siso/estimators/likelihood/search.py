@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import product
 
 import numpy as np
 
@@ -10,16 +9,19 @@ from ... import geometry, wavefront
 from ...channel import COSINES, DELAY, SPEED, delay_spread, delay_vector, doppler_rate, slow_time_vector
 from ...checks import Array
 from ...codebooks import Codebook
+from ...products import product
 from ...scenario import Scenario
-from ..candidates import beamwidths, candidate_directions
+from ..candidates import beamwidths, candidate_directions, on_slopes
 from ..directions import search_directions
 from ..observation import Observation
 from .fit import Fit, refine
-from .model import PLANE_FREE, Paths, Window, cells, half_duration, signature_at
+from .model import PLANE_FREE, Paths
 from .survey import Survey, threshold
+from .window import Window, cells, half_duration
 
 TOP_SPEED_M_S = 100.0
 """Few users are faster. Searches that cannot try every speed stop here, and it is the prior's standard deviation."""
+_PLANE = PLANE_FREE | np.isin(np.arange(12), [3, 4])  # what a plane wave has
 _SIDELOBE = 0.06  # a later path must not pass for an earlier one: its first sidelobe has 4.7 % of its power
 
 
@@ -134,7 +136,7 @@ def plane_path(scenario: Scenario, delay_s: float, speed_m_s: float, cosines: Ar
 
 def flattened(parameters: Array) -> Array:
     """Reflected paths as plane waves."""
-    return parameters * (PLANE_FREE | np.isin(np.arange(12), [3, 4]))
+    return parameters * _PLANE
 
 
 def window_for_search(fit: Fit, delay_s: float) -> Window:
@@ -150,8 +152,10 @@ def window_for_search(fit: Fit, delay_s: float) -> Window:
 def best_matches(filters: Array, values: Array, by_speed: Array) -> tuple[Array, Array]:
     """Each of the (S, B) filters' best match to the beams' values, and the column of `by_speed` that gives it."""
     turned = (values / (np.linalg.norm(values) + 1e-300)).astype(np.complex64)[:, None] * by_speed
-    tables = (np.abs(filters[start : start + 512] @ turned) for start in range(0, len(filters), 512))
-    scores, columns = zip(*((table.max(axis=1), table.argmax(axis=1)) for table in tables), strict=True)
+    size = max(512, 32768 // turned.shape[1])
+    tables = (np.abs(product(filters[start : start + size], turned)) for start in range(0, len(filters), size))
+    found = ((table, table.argmax(axis=1)) for table in tables)
+    scores, columns = zip(*((table[np.arange(len(best)), best], best) for table, best in found), strict=True)
     return np.concatenate(scores), np.concatenate(columns)
 
 
@@ -162,12 +166,12 @@ def distinct(scores: Array, cosines: Array, widths: Array, n_peaks: int) -> Iter
         if scores[row := int(scores.argmax())] < 0:
             return
         yield row
-        scores[(np.abs(cosines - cosines[row]) < 0.6 * widths).all(axis=1)] = -1
+        scores[on_slopes(cosines, cosines[row], widths)] = -1
 
 
 def at_best_delay(window: Window, codebook: Codebook, data: Array, path: Array) -> tuple[Array, float]:
     """The path moved to the delay at which it explains most of the data, and the energy explained."""
-    (atom,) = signature_at(window, codebook, path, window.offsets_hz, []) * window.time_scale
+    (atom,) = window.signature(codebook, path, True, []) * window.time_scale
     delays_s = window.delay_s + window.reach_s * np.linspace(
         -1, 1, 2 * int(6 * window.reach_s / window.cells[DELAY]) + 3
     )
@@ -183,7 +187,8 @@ def plane_starts(window: Window, codebook: Codebook, data: Array, n_peaks: int) 
     for taper in tapers:
         values = codebook.per_beam((window.scale * taper) @ data)
         if scenario.symbol_times_s is None:  # then an FFT tries all speeds at once
-            found = [(peak.speed_m_s, peak.cosines) for peak in search_directions(scenario, codebook, values, n_peaks)]
+            peaks = search_directions(scenario, codebook, values, n_peaks, expected_m_s=window.speed_m_s)
+            found = [(peak.speed_m_s, peak.cosines) for peak in peaks]
         else:
             candidates, limit_m_s = candidate_directions(scenario, codebook), speed_limit(scenario)
             speeds_m_s = speeds_between(scenario, -limit_m_s, limit_m_s)
@@ -200,6 +205,7 @@ def twins(scenario: Scenario, codebook: Codebook, path: Array) -> list[Array]:
     """Paths in other directions that look the same at the carrier: grating lobes, and a 1-bit surface's mirror beam."""
     period = scenario.wavelength_m / scenario.element_spacing_m
     turns = sorted(range(-int(2.1 / period), int(2.1 / period) + 1), key=abs)[:7]
+    shifts = [(x, z) for x in turns for z in turns]
     origins = [path[COSINES], -2 * path[3:5] - path[COSINES]][: 1 + codebook.binary]
-    cosines = [origin + period * np.array(shift) for origin in origins for shift in product(turns, turns)][1:]
+    cosines = [origin + period * np.array(shift) for origin in origins for shift in shifts][1:]
     return [np.concatenate([path[:6], pair, path[8:]]) for pair in cosines]

@@ -10,7 +10,7 @@ from ..observation import Observation
 from . import echoes
 from .choice import MODELS, Outcome, best_model
 from .fit import DIRECT, REFLECTED, Fit, refine
-from .misfit import excess, leaves_only_noise, misfit_level
+from .misfit import excess, leaves_distant_path, leaves_only_noise, misfit_level
 from .near_search import is_near
 from .radio import Reference, is_unsteady
 from .reflection import as_model, find_reflection, model_of, unexplained_share
@@ -48,6 +48,8 @@ def _two_paths(frame: _Frame, codebook: Codebook, models: Sequence[str]) -> tupl
     fit, lead = find_reflection(direct, models)
     if leaves_only_noise(fit := frame.settle(fit)):
         return fit, lead, True
+    if not frame.reference and frame.observation.weights is None and leaves_distant_path(fit):
+        return fit, lead, False
     # Echoes must not make up for a model that is only a little wrong, or for a simulator that has no squint and drift.
     for model in (m for m in models if m == "narrowband" or (m, model_of(fit)) == ("spherical", "wideband")):
         other = refine(as_model(fit, model), give_up_above=fit.cost, n_steps=4 + 4 * (model == "narrowband"))

@@ -13,9 +13,9 @@ from ..pilots import MAX_OSCILLATOR_PPM
 from .echoes import crowding
 from .fit import DIRECT, REFLECTED, Fit, rewindowed
 from .misfit import misfit_level
-from .model import half_duration
 from .search import TOP_SPEED_M_S, has_direct_path
 from .survey import FALSE_ALARM
+from .window import half_duration
 
 MAX_DISAGREEMENT = float(chdtri(4, FALSE_ALARM))
 """The spherical model measures the range twice and the velocity up to thrice more than it must; noise explains this."""

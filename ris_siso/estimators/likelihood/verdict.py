@@ -14,10 +14,10 @@ from ..estimate import Estimate, position_estimate
 from .choice import SIMPLER_BY, Outcome
 from .fit import DIRECT, REFLECTED
 from .misfit import excess
-from .model import half_duration
 from .reflection import is_detected
 from .search import has_direct_path
 from .user import MAX_DISAGREEMENT, Solution
+from .window import half_duration
 
 MAX_RANGE_ERROR = 0.15
 """The largest expected error, as a share of the range. What is measured is 1 / range, so beyond this more than one
