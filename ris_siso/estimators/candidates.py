@@ -1,7 +1,7 @@
 """The departure directions that a search tries, and the beams' response to each (Appendix C)."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import fft
@@ -11,7 +11,7 @@ from ..checks import Array
 from ..codebooks import Codebook, array_response, step_per_cosine
 from ..products import product
 from ..quadrature import centred
-from ..scenario import Scenario
+from ..scenario import Prior, Scenario
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,12 +51,13 @@ def _as_filters(responses: Array) -> Array:
     return filters
 
 
-def _prior_cone(scenario: Scenario, codebook: Codebook) -> tuple[Array, float]:
+@lru_cache(maxsize=16)
+def _prior_cone(scenario: Scenario, prior: Prior | None) -> tuple[Array, float]:
     """The axis and half-angle of the directions that the prior allows, widened by half a beamwidth and any doubt."""
-    if codebook.prior is not None:
-        centre_m = scenario.to_local(codebook.prior.centre_m)
+    if prior is not None:
+        centre_m = scenario.to_local(prior.centre_m)
         range_m = np.linalg.norm(centre_m)
-        if range_m > (radius_m := codebook.prior.radius_m + 3 * scenario.ris_position_std_m):
+        if range_m > (radius_m := prior.radius_m + 3 * scenario.ris_position_std_m):
             half_angle_rad = np.arcsin(radius_m / range_m) + beamwidths(scenario).max() / 2
             half_angle_rad += 6 * np.radians(scenario.ris_rotation_std_deg)  # a turn moves the BS's side too
             return centre_m / range_m, min(float(half_angle_rad), np.pi)
@@ -65,7 +66,7 @@ def _prior_cone(scenario: Scenario, codebook: Codebook) -> tuple[Array, float]:
 
 def allowed(scenario: Scenario, codebook: Codebook, cosines: Array, margin: Array | float = 0.0) -> Array:
     """Which of the (S, 2) cosines belong to a direction in the prior's cone, give or take `margin`."""
-    axis, half_angle_rad = _prior_cone(scenario, codebook)
+    axis, half_angle_rad = _prior_cone(scenario, codebook.prior)
     slack = float(np.max(margin))
     radius = np.linalg.norm(cosines, axis=1)
     # Near the surface's plane a small step in cosine is a large one in angle, so try the whole step.
@@ -96,7 +97,7 @@ def _fft_candidates(scenario: Scenario, codebook: Codebook, everywhere: bool) ->
     """One period of the array factor, two points a beamwidth, by a 2-D FFT of each beam."""
     sizes = [fft.next_fast_len(2 * n) for n in scenario.ris_shape]
     period = scenario.wavelength_m / scenario.element_spacing_m
-    axis, _ = _prior_cone(scenario, codebook)
+    axis, _ = _prior_cone(scenario, codebook.prior)
     middle = np.zeros(2) if period >= 2 else axis[::2]  # a sparse array repeats: take the prior's period
     cosines = middle + _grid(*(period * fft.fftfreq(size) for size in sizes))
     step = period / np.array(sizes)
@@ -112,7 +113,7 @@ def _fft_candidates(scenario: Scenario, codebook: Codebook, everywhere: bool) ->
 
 
 def _build_candidates(scenario: Scenario, codebook: Codebook, everywhere: bool) -> Candidates:
-    axis, half_angle_rad = _prior_cone(scenario, codebook)
+    axis, half_angle_rad = _prior_cone(scenario, codebook.prior)
     step = np.minimum(beamwidths(scenario) / 4, half_angle_rad / 8)
     n_steps = np.ceil(half_angle_rad / step)
     if everywhere or half_angle_rad > min(0.5, scenario.wavelength_m / scenario.element_spacing_m / 2):

@@ -206,14 +206,15 @@ def _some_pairs(observation: Observation) -> Array:
     return observation.columns(runs.ravel() if n_symbols >= 24 else np.arange(min(n_symbols, 16)))
 
 
-def _rough_delay(observation: Observation, sample: Array) -> tuple[float, float]:
-    """The reflected path's delay, and how far off it may be: Algorithm 3, on a sample of the pairs if that decides."""
+def _rough_delay(observation: Observation, sample: Array) -> tuple[float, float, float]:
+    """Algorithm 3 for the reflected path, on a sample of the pairs if that decides; and a delay and reach that hold it."""
     scenario = observation.scenario
     power = clear_spectrum(match(sample.T, REFLECTED_CODE).T, delay_fft_size(scenario))
     if power is None or scenario.n_symbols < 128:
-        return coarse_delay(matched_reflection(observation), scenario), 0.6 / scenario.bandwidth_hz
-    delay_s = peak_step(power, between_bins=True) / _rad_per_subcarrier(scenario)
-    return delay_s % (1 / scenario.subcarrier_spacing_hz), 0.19 / scenario.bandwidth_hz
+        delay_s = coarse_delay(matched_reflection(observation), scenario)
+        return delay_s, delay_s, 0.6 / scenario.bandwidth_hz
+    on_grid_s, between_s = (peak_step(power, between) / _rad_per_subcarrier(scenario) for between in (False, True))
+    return on_grid_s, between_s, 0.19 / scenario.bandwidth_hz
 
 
 class _Reflection(NamedTuple):
@@ -234,12 +235,14 @@ def _reflection(
     spectra = np.abs(fft.ifft(sample[[0, -1]], norm="forward")).ravel()  # their median ignores paths
     noise = float(np.partition(spectra, len(spectra) // 2)[len(spectra) // 2]) ** 2 / (np.log(2) * observation.n_used)
 
-    (delay_s, reach_s), rate = _rough_delay(observation, sample), _rad_per_subcarrier(scenario)
-    probe_delay_s, probe_speed_m_s, stale, fit = delay_s, expected_m_s, False, None
-    rule, probes = observation.delay_probes(delay_s, reach_s, expected_m_s, 1e-3)
+    delay_s, probe_delay_s, reach_s = _rough_delay(observation, sample)
+    rate, probe_speed_m_s, stale, fit = _rad_per_subcarrier(scenario), expected_m_s, False, None
+    rule, probes = observation.delay_probes(probe_delay_s, reach_s, expected_m_s, 1e-3)
     both = observation.along_subcarriers(np.concatenate([probes, *(term.left for term in observation.removed)]))
     projected, at_removed = both[: len(probes)], both[len(probes) :]
-    per_beam = rule.scale @ match(projected, REFLECTED_CODE)
+    per_beam = (rule.scale * np.exp(-1j * rate * (delay_s - probe_delay_s) * rule.nodes)) @ match(
+        projected, REFLECTED_CODE
+    )
     speed_m_s, cosines = coarse_velocity_angle(per_beam, scenario, codebook, candidates, expected_m_s)
     for _ in range(n_iterations):
         if stale:
@@ -258,7 +261,9 @@ def _reflection(
         stale = biased or abs(step_rad) > 0.99 * abs(rate) * reach_s
         if not stale and abs(change_m_s) * _rad_per_pair(scenario) < 1e-3:
             break
-    return _Reflection(ReflectedPath(cosines, speed_m_s, delay_s), fit, noise, at_removed)
+    return _Reflection(
+        ReflectedPath(cosines, speed_m_s, delay_s % (1 / scenario.subcarrier_spacing_hz)), fit, noise, at_removed
+    )
 
 
 def reflected_path(

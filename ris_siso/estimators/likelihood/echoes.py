@@ -247,7 +247,9 @@ def _propose_reflected(fit: Fit) -> Proposal:
     best = scores.argmax()
     start = search.plane_path(scenario, delays_s[row], speeds_m_s[columns[best]], candidates.cosines[best])
     start[BS_CURVATURE] = first[BS_CURVATURE]
-    found = (search.at_best_delay(window, codebook, residual, path) for path in [start, *_aliases(paths, start)])
+    found = (
+        search.at_best_delay(window, codebook, residual, path, echo=True) for path in [start, *_aliases(paths, start)]
+    )
     start, energy = max(found, key=lambda pair: pair[1])
     # What is left of other echoes at this delay is noise to this one.
     level = max(fit.noise, power[row] * (1 - scores[best] ** 2))

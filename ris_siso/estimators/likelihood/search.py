@@ -169,9 +169,11 @@ def distinct(scores: Array, cosines: Array, widths: Array, n_peaks: int) -> Iter
         scores[on_slopes(cosines, cosines[row], widths)] = -1
 
 
-def at_best_delay(window: Window, codebook: Codebook, data: Array, path: Array) -> tuple[Array, float]:
+def at_best_delay(
+    window: Window, codebook: Codebook, data: Array, path: Array, echo: bool = False
+) -> tuple[Array, float]:
     """The path moved to the delay at which it explains most of the data, and the energy explained."""
-    (atom,) = window.signature(codebook, path, True, []) * window.time_scale
+    (atom,) = window.signature(codebook, path, True, [], echo) * window.time_scale
     delays_s = window.delay_s + window.reach_s * np.linspace(
         -1, 1, 2 * int(6 * window.reach_s / window.cells[DELAY]) + 3
     )
