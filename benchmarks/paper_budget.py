@@ -28,7 +28,7 @@ def rerun(budgets: dict[Setting, int], realization: int) -> list[Outcome]:
 
 
 def n_changed(outcome: Outcome, stored: Record) -> int:
-    """Trials with another flag, or reliable ones whose error has moved by more than the tests of the stored run allow."""
+    """Trials with another flag, or reliable ones whose error has moved by more than rounding explains."""
     fresh, kept = outcome.trials, stored.trials[outcome.realization, list(outcome.job.draws)]
     slack = 0.1 * stored.bounds[outcome.realization, :3] + 0.005 * kept[:, :3]
     moved = (np.abs(fresh[:, :3] - kept[:, :3]) >= slack).any(axis=1)
@@ -45,14 +45,14 @@ def main() -> None:
     grids = {name: Grid(*EXPERIMENTS[name](TABLE_I, "paper")) for name in arguments.names}
     if not 0 <= arguments.realization < (n_stored := min(grid.n_codebooks for grid in grids.values())):
         parser.error(f"--realization must be from 0 to {n_stored - 1}")
-    stored, total_hours = {record.setting: record for record in stored_records()}, 0.0
+    stored, total_hours = {record.setting.to_json(): record for record in stored_records()}, 0.0
     print(f"{'':<28}{'trials':>8}{'changed':>9}{'ms each':>9}{'core-hours for all':>20}")
     for name, grid in grids.items():
         outcomes = rerun(grid.budgets, arguments.realization)
         for method in dict.fromkeys(setting.method for setting in grid.budgets):
             own = [outcome for outcome in outcomes if outcome.job.setting.method == method]
             n_trials, seconds = sum(len(o.job.draws) for o in own), sum(o.cpu_seconds for o in own)
-            changed = sum(n_changed(o, stored[o.job.setting]) for o in own)
+            changed = sum(n_changed(o, stored[o.job.setting.to_json()]) for o in own)
             total_hours += (hours := seconds * grid.n_codebooks / 3600)
             each = f"{1e3 * seconds / n_trials:.1f}" if n_trials else ""
             print(f"{name + ' ' + (method or ''):<28}{n_trials:>8}{changed:>9}{each:>9}{hours:>20.2f}", flush=True)

@@ -44,11 +44,15 @@ def on_slopes(cosines: Array, centre: Array, widths: Array) -> Array:
     return along_x & along_z
 
 
-def _as_filters(responses: Array) -> Array:
-    filters = np.conj(responses, order="C", dtype=np.complex64)
+def _normalized(filters: Array) -> Array:
+    """In place."""
     parts = filters.view(np.float32)
     parts /= np.maximum(np.sqrt(np.einsum("ij,ij->i", parts, parts)), np.float32(1e-12))[:, None]
     return filters
+
+
+def _as_filters(responses: Array) -> Array:
+    return _normalized(np.conj(responses, order="C", dtype=np.complex64))
 
 
 @lru_cache(maxsize=16)
@@ -103,13 +107,14 @@ def _fft_candidates(scenario: Scenario, codebook: Codebook, everywhere: bool) ->
     step = period / np.array(sizes)
     kept = np.flatnonzero(everywhere | allowed(scenario, codebook, cosines, step / 2))
     incident = _steering(scenario, 0, middle[:1]).T * _steering(scenario, 1, middle[1:])
-    responses = np.empty((len(kept), len(codebook.beams)), np.complex64)
-    for start in range(0, len(codebook.beams), 8):  # a few at a time, so that the transposition stays in cache
+    filters = np.empty((len(kept), len(codebook.beams)), np.complex64)
+    for start in range(0, len(codebook.beams), 64):  # in pieces, so that the transposition stays in cache
         # The phase that centring the array would add is the same for all beams, so it cannot matter.
-        spectra = fft.ifft(codebook.beams[start : start + 8] * incident, sizes[0], 1, "forward")
-        spectra = fft.ifft(spectra, sizes[1], 2, "forward")
-        responses[:, start : start + 8] = spectra.reshape(len(spectra), -1).take(kept, axis=1).T
-    return Candidates(cosines[kept], _as_filters(responses), step)
+        lit = ((beam * incident).conj() for beam in codebook.beams[start : start + 64])
+        rows = np.array([fft.fft(fft.fft(beam, sizes[0], 0), sizes[1]).take(kept) for beam in lit])
+        for first in range(0, len(kept), 256):
+            filters[first : first + 256, start : start + 64] = rows[:, first : first + 256].T
+    return Candidates(cosines[kept], _normalized(filters), step)
 
 
 def _build_candidates(scenario: Scenario, codebook: Codebook, everywhere: bool) -> Candidates:

@@ -1,7 +1,7 @@
 """A checked frame with its pilots taken out, from which paths can be subtracted without rewriting it."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from math import remainder
 
 import numpy as np
@@ -15,6 +15,13 @@ from ..quadrature import Rule, rule_for
 from ..scenario import Scenario
 from .pilots import without_pilots
 from .tones import taper
+
+
+@lru_cache(maxsize=16)
+def sampled_symbols(n_symbols: int) -> Array:
+    """Eight pairs, at golden-ratio places so that no Doppler shift aliases onto another."""
+    pairs = np.unique((np.arange(8) * 0.618034 % 1 * (n_symbols // 2)).astype(int))
+    return np.arange(n_symbols) if n_symbols <= 32 else np.sort(np.concatenate([2 * pairs, 2 * pairs + 1]))
 
 
 @dataclass(frozen=True, eq=False)

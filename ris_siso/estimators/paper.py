@@ -15,14 +15,13 @@ from ..checks import Array
 from ..codebooks import Codebook, require_even_symbols
 from ..geometry import ChannelParameters
 from ..products import product
-from ..quadrature import phasors, rule_for
 from ..scenario import Scenario
 from .candidates import Candidates, beamwidths
 from .directions import search_directions
 from .estimate import Estimate, position_estimate
 from .fitting import Fit, fit_paths
 from .local_response import LocalResponse
-from .observation import Observation
+from .observation import Observation, sampled_symbols
 from .tones import (
     clear_spectrum,
     delay_fft_size,
@@ -31,6 +30,7 @@ from .tones import (
     peak_near_zero,
     peak_step,
     power_spectrum,
+    refine_pair_tone,
     refine_tone,
     strongest_tone,
 )
@@ -151,33 +151,15 @@ def _direct_signature(observation: Observation, delay_s: float) -> Array:
     return amplitudes * delay_vector(observation.scenario, delay_s)
 
 
-def _direct_speed_and_sum(observation: Observation) -> tuple[float, Array]:
-    """Algorithm 2 on the matched frame, and the sum over symbols at that speed: both from one pass over the frame."""
-    scenario, samples, n_pairs = observation.scenario, observation.samples, observation.scenario.n_symbols // 2
-    n_bins = doppler_fft_size(n_pairs)
-    power = clear_spectrum(match(samples[:: len(samples) // 64 or 1], DIRECT_CODE), n_bins)
-    step_rad = peak_step(power_spectrum(match(samples, DIRECT_CODE), n_bins) if power is None else power, True)
-    reach_rad = 0.1 * 2 * np.pi / n_pairs
-    rule = rule_for(n_pairs, reach_rad / 2, 1e-3)
-    probes = np.zeros((n_pairs, 2, 2, len(rule.nodes)), np.complex64)  # the same for each symbol of a pair
-    for _ in range(8):
-        probes[:, 0, 0] = probes[:, 1, 1] = (rule.basis * phasors(-step_rad, n_pairs)).T
-        first, second = np.split(product(samples, probes.reshape(2 * n_pairs, -1)).T.astype(complex, order="C"), 2)
-        step_rad += (move_rad := peak_near_zero(rule, first + second, reach_rad))
-        if abs(move_rad) < reach_rad / 2:
-            break
-    weights = rule.scale * np.exp(-1j * move_rad * (rule.nodes + (n_pairs - 1) / 2))
-    speed_m_s = step_rad / _rad_per_pair(scenario)
-    if observation.removed:
-        return speed_m_s, observation.summed_at(speed_m_s).astype(complex)
-    return speed_m_s, weights @ first + weights * np.exp(-0.5j * step_rad) @ second
-
-
 def direct_path(observation: Observation) -> DirectPath:
-    """Algorithm 5."""
-    scenario = observation.scenario
-    speed_m_s, summed = _direct_speed_and_sum(observation)
-    summed = observation.with_ici(summed, -speed_m_s)
+    """Algorithm 5. A sample of the subcarriers gives the coarse speed, if its peak is clear."""
+    scenario, samples = observation.scenario, observation.samples
+    n_bins = doppler_fft_size(scenario.n_symbols // 2)
+    power = clear_spectrum(match(samples[:: len(samples) // 64 or 1], DIRECT_CODE), n_bins)
+    power = power_spectrum(match(samples, DIRECT_CODE), n_bins) if power is None else power
+    step_rad, summed = refine_pair_tone(samples, peak_step(power, between_bins=True))
+    speed_m_s = step_rad / _rad_per_pair(scenario)
+    summed = observation.with_ici(observation.summed_at(speed_m_s) if observation.removed else summed, -speed_m_s)
     delay_s = fine_delay(summed, scenario, coarse_delay(summed, scenario))
     expected = _direct_signature(observation, delay_s)
     gain = np.vdot(expected, summed) / (np.vdot(expected, expected) * scenario.n_symbols)
@@ -186,9 +168,9 @@ def direct_path(observation: Observation) -> DirectPath:
 
 def without_direct_path(observation: Observation, path: DirectPath) -> Observation:
     """Line 2 of Algorithm 8."""
-    left = observation.with_ici(_direct_signature(observation, path.delay_s), path.speed_m_s)
+    left = observation.with_ici(_direct_signature(observation, path.delay_s).astype(np.complex64), path.speed_m_s)
     right = path.gain * slow_time_vector(observation.scenario, path.speed_m_s)
-    return observation.minus(LowRank(left[None].astype(np.complex64), right[None].astype(np.complex64)))
+    return observation.minus(LowRank(left[None], right[None].astype(np.complex64)))
 
 
 def matched_reflection(observation: Observation) -> Array:
@@ -199,70 +181,75 @@ def matched_reflection(observation: Observation) -> Array:
     return matched
 
 
-def _some_pairs(observation: Observation) -> Array:
-    """Up to 16 symbols as rows, in two runs, since neighbours are quick to gather."""
-    n_symbols = observation.scenario.n_symbols
-    runs = np.array([[n_symbols // 24], [n_symbols // 12]]) * 8 + np.arange(8)
-    return observation.columns(runs.ravel() if n_symbols >= 24 else np.arange(min(n_symbols, 16)))
+class _NearDelay:
+    """The frame on a few probes around a delay. The interference of one speed is undone on them, not on the frame."""
+
+    def __init__(self, observation: Observation, delay_s: float, reach_cells: float, speed_m_s: float) -> None:
+        self.scenario, self.delay_s, self.speed_m_s = observation.scenario, delay_s, speed_m_s
+        self.reach_s = reach_cells / self.scenario.bandwidth_hz
+        self.rule, probes = observation.delay_probes(delay_s, self.reach_s, speed_m_s, 1e-3)
+        # What is left along the tones that were removed is read in the same pass, for the test of fit.
+        both = observation.along_subcarriers(np.concatenate([probes, *(term.left for term in observation.removed)]))
+        self.projected, self.at_removed = both[: len(probes)], both[len(probes) :]
+
+    def matched(self, speed_m_s: float) -> Array:
+        return match(self.projected * slow_time_vector(self.scenario, -speed_m_s), REFLECTED_CODE)
+
+    def fine_delay(self, matched: Array) -> float:
+        rate = _rad_per_subcarrier(self.scenario)
+        return self.delay_s + peak_near_zero(self.rule, matched, abs(rate) * self.reach_s) / rate
+
+    def per_beam(self, matched: Array, delay_s: float) -> Array:
+        """In these, noise has twice its variance."""
+        step_rad, scale = _rad_per_subcarrier(self.scenario) * (delay_s - self.delay_s), self.rule.scale
+        return (scale / np.sqrt(scale @ scale) * np.exp(-1j * step_rad * self.rule.nodes)) @ matched
 
 
-def _rough_delay(observation: Observation, sample: Array) -> tuple[float, float, float]:
-    """Algorithm 3 for the reflected path, on a sample of the pairs if that decides; and a delay and reach that hold it."""
+def _coarse_reflected_delay(observation: Observation, sample: Array, speed_m_s: float) -> tuple[float, _NearDelay]:
+    """Algorithm 3, on a sample of the pairs if its peak is clear; and the frame around that delay."""
     scenario = observation.scenario
-    power = clear_spectrum(match(sample.T, REFLECTED_CODE).T, delay_fft_size(scenario))
-    if power is None or scenario.n_symbols < 128:
-        delay_s = coarse_delay(matched_reflection(observation), scenario)
-        return delay_s, delay_s, 0.6 / scenario.bandwidth_hz
-    on_grid_s, between_s = (peak_step(power, between) / _rad_per_subcarrier(scenario) for between in (False, True))
-    return on_grid_s, between_s, 0.19 / scenario.bandwidth_hz
+    if scenario.n_symbols >= 128:
+        power = clear_spectrum(match(sample.T, REFLECTED_CODE).T, delay_fft_size(scenario))
+        if power is not None:
+            delay_s, closer_s = (peak_step(power, between) / _rad_per_subcarrier(scenario) for between in (False, True))
+            return delay_s, _NearDelay(observation, closer_s, 0.19, speed_m_s)
+    delay_s = coarse_delay(matched_reflection(observation), scenario)
+    return delay_s, _NearDelay(observation, delay_s, 0.6, speed_m_s)
 
 
 class _Reflection(NamedTuple):
     """The result of Algorithm 6, and what the test of fit needs."""
 
     path: ReflectedPath
-    beams: Fit | None  # the last fit, in which a pair's noise has twice the variance
+    beams: Fit | None
+    near: _NearDelay
     noise_variance: float
-    at_removed: Array  # (K, L): what is left along each tone that was removed, read in the same pass
 
 
 def _reflection(
     observation: Observation, codebook: Codebook, n_iterations: int, candidates: Candidates | None, expected_m_s: float
 ) -> _Reflection:
-    """The interference is undone on a few probes around the delay instead of on the frame: at first for the speed
-    that is expected, and again only if the difference matters next to the noise."""
-    scenario, response, sample = observation.scenario, LocalResponse(codebook), _some_pairs(observation)
-    spectra = np.abs(fft.ifft(sample[[0, -1]], norm="forward")).ravel()  # their median ignores paths
-    noise = float(np.partition(spectra, len(spectra) // 2)[len(spectra) // 2]) ** 2 / (np.log(2) * observation.n_used)
-
-    delay_s, probe_delay_s, reach_s = _rough_delay(observation, sample)
-    rate, probe_speed_m_s, stale, fit = _rad_per_subcarrier(scenario), expected_m_s, False, None
-    rule, probes = observation.delay_probes(probe_delay_s, reach_s, expected_m_s, 1e-3)
-    both = observation.along_subcarriers(np.concatenate([probes, *(term.left for term in observation.removed)]))
-    projected, at_removed = both[: len(probes)], both[len(probes) :]
-    per_beam = (rule.scale * np.exp(-1j * rate * (delay_s - probe_delay_s) * rule.nodes)) @ match(
-        projected, REFLECTED_CODE
-    )
+    scenario, response, fit = observation.scenario, LocalResponse(codebook), None
+    sample = observation.columns(sampled_symbols(scenario.n_symbols))
+    heights = np.abs(fft.ifft(sample[[0, -1]], norm="forward")).ravel()  # their median ignores paths
+    noise = float(np.partition(heights, len(heights) // 2)[len(heights) // 2]) ** 2 / (np.log(2) * observation.n_used)
+    delay_s, near = _coarse_reflected_delay(observation, sample, expected_m_s)
+    per_beam, stale = near.per_beam(near.matched(0.0), delay_s), False
     speed_m_s, cosines = coarse_velocity_angle(per_beam, scenario, codebook, candidates, expected_m_s)
     for _ in range(n_iterations):
-        if stale:
-            probe_delay_s, probe_speed_m_s, reach_s = delay_s, speed_m_s, 0.6 / scenario.bandwidth_hz
-            rule, probes = observation.delay_probes(delay_s, reach_s, speed_m_s, 1e-3)
-            projected = observation.along_subcarriers(probes)
-        matched = match(projected * slow_time_vector(scenario, -speed_m_s), REFLECTED_CODE)
-        step_rad = peak_near_zero(rule, matched, abs(rate) * reach_s)
-        delay_s = probe_delay_s + step_rad / rate
-        per_beam = (rule.scale * np.exp(-1j * step_rad * rule.nodes)) @ matched / np.sqrt(rule.scale @ rule.scale)
-        fit = _fit_beams(per_beam, scenario, 0.0, cosines, response)
+        near = _NearDelay(observation, delay_s, 0.6, speed_m_s) if stale else near
+        delay_s = near.fine_delay(matched := near.matched(speed_m_s))
+        fit = _fit_beams(near.per_beam(matched, delay_s), scenario, 0.0, cosines, response)
         change_m_s, cosines = float(fit.parameters[0, 0]), fit.parameters[0, 1:]
         speed_m_s += change_m_s
-        bias_cells = observation.ici_bias_cells(delay_s, speed_m_s - probe_speed_m_s)
+        # The frame is read again if the delay has left the probes, or their speed is off by what matters in this noise.
+        bias_cells = observation.ici_bias_cells(delay_s, speed_m_s - near.speed_m_s)
         biased = bias_cells > 2e-6 and bias_cells**2 * fit.energies[0] > 0.01 * noise
-        stale = biased or abs(step_rad) > 0.99 * abs(rate) * reach_s
+        stale = biased or abs(delay_s - near.delay_s) > 0.99 * near.reach_s
         if not stale and abs(change_m_s) * _rad_per_pair(scenario) < 1e-3:
             break
     return _Reflection(
-        ReflectedPath(cosines, speed_m_s, delay_s % (1 / scenario.subcarrier_spacing_hz)), fit, noise, at_removed
+        ReflectedPath(cosines, speed_m_s, delay_s % (1 / scenario.subcarrier_spacing_hz)), fit, near, noise
     )
 
 
@@ -278,7 +265,7 @@ def _misfit(remainder: Observation, direct: DirectPath, reflection: _Reflection)
     scenario, n_pairs, beams = remainder.scenario, remainder.scenario.n_symbols // 2, reflection.beams
     allowed = 1.2 * reflection.noise_variance * n_pairs * noise_quantile(n_pairs, 1e-6)  # 20 % for that level's error
     norm = float(np.linalg.norm(remainder.removed[-1].left))
-    left = match(reflection.at_removed[-1:] * slow_time_vector(scenario, -direct.speed_m_s), DIRECT_CODE) / norm
+    left = match(reflection.near.at_removed[-1:] * slow_time_vector(scenario, -direct.speed_m_s), DIRECT_CODE) / norm
     if np.vdot(left, left).real / 2 - allowed > MAX_UNEXPLAINED * abs(direct.gain * norm) ** 2 * scenario.n_symbols:
         return 'the direct path is not one steady tone; check the oscillator, or use method "wideband"'
     if beams and beams.cost / 2 - allowed > MAX_UNEXPLAINED * beams.energies[0] / 2:

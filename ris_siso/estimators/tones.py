@@ -96,6 +96,26 @@ def peak_near_zero(rule: Rule, projected: Array, reach_rad: float) -> float:
     return float(step_rad)
 
 
+def refine_pair_tone(rows: Array, step_rad: float) -> tuple[float, Array]:
+    """`refine_tone` for the sums of each row's pairs, from a close start; and each row's sum with that tone undone.
+
+    Both come from one product with the rows, which keeps the first and the second of each pair apart.
+    """
+    n_pairs = rows.shape[1] // 2
+    reach_rad = 0.1 * 2 * np.pi / n_pairs
+    rule = rule_for(n_pairs, reach_rad / 2, 1e-3)
+    probes = np.zeros((n_pairs, 2, 2, len(rule.nodes)), rows.dtype)
+    for _ in range(8):
+        probes[:, 0, 0] = probes[:, 1, 1] = (rule.basis * phasors(-step_rad, n_pairs)).T
+        both = product(rows, probes.reshape(2 * n_pairs, -1)).T.astype(complex, order="C")
+        first, second = both.reshape(2, len(rule.nodes), -1)
+        step_rad += (move_rad := peak_near_zero(rule, first + second, reach_rad))
+        if abs(move_rad) < reach_rad / 2:
+            break
+    weights = rule.scale * np.exp(-1j * move_rad * (rule.nodes + (n_pairs - 1) / 2))
+    return step_rad, np.concatenate([weights, weights * np.exp(-0.5j * step_rad)]) @ both
+
+
 def refine_tone(rows: Array, step_rad: float, reach_cells: float) -> float:
     """The peak of the summed power within `reach_cells` resolution cells of a phase step."""
     n_samples = rows.shape[1]

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 import reference
-from cases import SMALL, WALKER, make_codebook
+from cases import SMALL, WALKER, error_m, make_codebook
 
 import ris_siso as rs
+from ris_siso.channel import delay_vector
 from ris_siso.estimators import candidates, directions, paper, tones
 from ris_siso.estimators.observation import observe
 from ris_siso.experiments import Setting, sweep
@@ -65,6 +66,44 @@ def test_the_direct_path_is_found_and_removed_with_its_interference(rng):
     assert abs(path.delay_s - truth.direct_delay_s) * scenario.bandwidth_hz < 1e-3
     left = paper.without_direct_path(observation, path).columns(np.arange(scenario.n_symbols))
     assert np.linalg.norm(left) < 2e-3 * np.linalg.norm(observation.samples)
+
+
+@pytest.mark.parametrize("power_dbm", [-5, 30])
+def test_the_direct_path_is_what_the_steps_give_one_by_one(power_dbm, rng):
+    scenario = SMALL.replace(n_symbols=256, tx_power_dbm=power_dbm)
+    frame = rs.simulate(scenario, rs.random_codebook(scenario, rng), WALKER, rng)
+    matched, observation = paper.match(frame, paper.DIRECT_CODE), observe(frame, scenario)
+    speed_m_s = paper.fine_velocity(matched, scenario, paper.coarse_velocity(matched, scenario))
+    summed = observation.with_ici(observation.summed_at(speed_m_s).astype(complex), -speed_m_s)
+    delay_s = paper.fine_delay(summed, scenario, paper.coarse_delay(summed, scenario))
+    path, bounds = paper.direct_path(observation), rs.error_bounds(scenario, rs.random_codebook(scenario, rng), WALKER)
+    assert abs(path.speed_m_s - speed_m_s) < 0.05 * bounds.channel["direct_speed_m_s"]
+    assert abs(path.delay_s - delay_s) < 0.05 * bounds.channel["direct_delay_s"]
+    assert path.gain == pytest.approx(np.mean(summed * delay_vector(scenario, -delay_s)) / 256, rel=1e-3)
+
+
+@pytest.mark.parametrize("bias_s", [0, 1e-6])
+def test_paths_of_very_different_speeds_agree_with_the_plain_estimator(bias_s, rng):
+    """The probes start at the direct path's speed. That matters most for a delay at the very start of the symbol."""
+    scenario = SMALL.replace(n_subcarriers=600, subcarrier_spacing_hz=240e3, n_symbols=128, tx_power_dbm=50)
+    user = rs.User((2, 3, -1), (80, 90, 0), bias_s)
+    codebook = make_codebook("directional", scenario, user, rng)
+    frame = rs.simulate(scenario, codebook, user, rng, "narrowband")
+    gap_m = rs.locate(frame, scenario, codebook, "paper").position_m - reference.locate(
+        frame, scenario, codebook.profiles
+    )
+    assert np.linalg.norm(gap_m) < 0.1 * rs.error_bounds(scenario, codebook, user).position_m
+
+
+@pytest.mark.parametrize("first_used", [0, 1])
+def test_a_comb_is_located_even_if_the_sampled_subcarriers_are_all_unused(first_used, rng):
+    scenario, pilots = SMALL.replace(n_subcarriers=256, subcarrier_spacing_hz=480e3), np.zeros(256)
+    user, pilots[first_used::2] = rs.User(WALKER.position_m, (60, -20, 0), 0.4e-6), 1
+    codebook = make_codebook("directional", scenario, user, rng)
+    frame = rs.simulate(scenario, codebook, user, rng, "narrowband", pilots=pilots)
+    estimate = rs.locate(frame, scenario, codebook, "paper", pilots=pilots)
+    assert estimate.reliable
+    assert error_m(estimate, user) < 4 * rs.error_bounds(scenario, codebook, user, pilots=pilots).position_m
 
 
 def test_match_with_any_code():

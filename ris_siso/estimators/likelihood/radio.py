@@ -16,11 +16,11 @@ from ...checks import Array
 from ...quadrature import centred
 from ...scenario import Scenario
 from ...wavefront import unit_phasors
-from ..observation import Observation
+from ..observation import Observation, sampled_symbols
 from ..tones import delay_fft_size
 from .fit import Fit
 from .search import direct_speed, speed_limit
-from .survey import sampled_symbols, threshold
+from .survey import threshold
 
 _EDGE_SUBCARRIERS = 8
 _HARMLESS_BIAS_CELLS = 1e-4  # 0.1 mm at Table I

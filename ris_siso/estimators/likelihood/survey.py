@@ -1,13 +1,12 @@
 """A frame delay by delay: its noise level, and the peaks that stand above it."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 from scipy import fft
 
 from ...checks import Array
-from ..observation import Observation
+from ..observation import Observation, sampled_symbols
 from ..tones import column_powers, delay_fft_size, noise_quantile
 
 FALSE_ALARM = 1e-4
@@ -17,13 +16,6 @@ FALSE_ALARM = 1e-4
 def threshold(n_cells: float) -> float:
     """The energy, over the noise's variance, that the best of so many independent tries reaches at that rate."""
     return float(np.log(max(n_cells, 1.0) / FALSE_ALARM))
-
-
-@lru_cache(maxsize=16)
-def sampled_symbols(n_symbols: int) -> Array:
-    """Eight pairs, at golden-ratio places so that no Doppler shift aliases onto another."""
-    pairs = np.unique((np.arange(8) * 0.618034 % 1 * (n_symbols // 2)).astype(int))
-    return np.arange(n_symbols) if n_symbols <= 32 else np.sort(np.concatenate([2 * pairs, 2 * pairs + 1]))
 
 
 @dataclass(frozen=True, eq=False)
