@@ -82,10 +82,10 @@ def plane_waves(packages: Sequence[ModuleType], kind: str) -> None:
     costs, t0 = in_t0([calls_on_one_frame(package, kind) for package in packages], 30)
     random = kind == "random"
     print(f"\n{f'{kind} profiles, t0 = {1e3 * t0:.1f} ms':<52}{'today':>7} {VERSION * (len(packages) > 1):>7}")
-    report('locate(method="paper")', costs["paper"], "t0", 3 if random else 1.5)
+    report('locate(method="paper")', costs["paper"], "t0", 0.45)
     report("  on noise, where every search runs in full", costs["faint paper"], "t0", 3 if random else 1.5)
     report("a whole trial, simulation included", costs["trial"], "t0", 4 if random else 2.5)
-    report("error_bounds, wideband, moving user", costs["bounds"], "t0", 3)
+    report("error_bounds, wideband, moving user", costs["bounds"], "t0", 0.4)
     report('locate(method="wideband")', costs["wideband"], "t0")
     report('  over "paper"', costs["wideband"] / costs["paper"], "x", 2)
     report("  on noise, where it tries several starts", costs["faint wideband"], "t0")
@@ -108,7 +108,7 @@ def locating(package: ModuleType, setting: Setting, index: int, clean: np.ndarra
 def true_wavefront(kind: str) -> None:
     true = moving_user(rs, codebook=kind, channel="spherical")
     rows = {
-        "a spherical frame": (true, 10),
+        "a spherical frame": (true, 6),
         "  1.5 m from the surface": (true.replace(position_m=(-0.87, 0.87, -0.87)), None),
         "  at 20 ppm, with a new phase in each symbol": (true.replace(oscillator_ppm=20, phase_jump_deg=180), None),
     }
@@ -130,7 +130,7 @@ def echoes(packages: Sequence[ModuleType], kind: str, folder: Path) -> None:
         }
         clean = clean_frame(settings[rs], i, rays[i])
         costs.append(in_t0([locating(*pair, i, clean) for pair in settings.items()], 3)[0]["locate"])
-    report(f"a factory frame, the median of {len(costs)} users", np.median(costs, axis=0), "t0", 25)
+    report(f"a factory frame, the median of {len(costs)} users", np.median(costs, axis=0), "t0", 12)
     report("  the slowest of them", np.max(costs, axis=0), "t0")
 
 

@@ -259,7 +259,7 @@ def path_factors(
     spread_s = path_spread(scenario, parameters, scenario.times_s[-1]) if wideband else 0.0
     # Derivatives multiply by frequency, so they need at least one degree more than the path does.
     step_rad = 2 * np.pi * scenario.subcarrier_spacing_hz * (spread_s + 1e-3 * bool(wanted) / scenario.bandwidth_hz)
-    rule = rule_for(scenario.n_subcarriers, step_rad, 1e-10 if wanted else 1e-7)
+    rule = rule_for(scenario.n_subcarriers, step_rad, 1e-8 if wanted else 1e-7)
     offsets_hz = rule.nodes * scenario.subcarrier_spacing_hz
     seen_hz = offsets_hz if wideband else np.zeros(1)
     right = rule.scale[:, None] * path_signature(

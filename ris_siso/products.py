@@ -41,7 +41,8 @@ def inner_products(*stacks: Array, precision: type = np.float64) -> Array:
     if sum(rows.size for rows in stacks) < 4096:  # too few for the symmetry to pay
         joined = np.concatenate(stacks, dtype=complex)
         return joined.conj() @ joined.T
-    parts = np.concatenate([rows.real for rows in stacks] + [rows.imag for rows in stacks], dtype=precision)
+    halves = [rows.real for rows in stacks] + [rows.imag for rows in stacks]
+    parts: Array = np.concatenate(halves, dtype=precision)
     sums, n = parts @ parts.T, len(parts) // 2
     result = np.empty((n, n), complex)
     result.real, result.imag = sums[:n, :n] + sums[n:, n:], sums[:n, n:] - sums[n:, :n]

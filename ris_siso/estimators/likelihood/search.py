@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -25,6 +26,7 @@ _PLANE = PLANE_FREE | np.isin(np.arange(12), [3, 4])  # what a plane wave has
 _SIDELOBE = 0.06  # a later path must not pass for an earlier one: its first sidelobe has 4.7 % of its power
 
 
+@lru_cache(maxsize=16)
 def speed_limit(scenario: Scenario) -> float:
     """lambda / (4 Tsym): pairs of symbols cannot tell faster speeds apart."""
     return float(scenario.wavelength_m / (4 * np.median(np.diff(scenario.times_s))))
