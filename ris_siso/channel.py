@@ -17,7 +17,7 @@ from . import checks, geometry, wavefront
 from .checks import Array
 from .codebooks import Codebook, step_per_cosine
 from .hardware import Hardware
-from .products import product
+from .products import pieces, product
 from .quadrature import phasors, rule_for
 from .rays import Multipath, Rays, line_of_sight, with_known_ranges
 from .scenario import Scenario, User, Vector
@@ -308,9 +308,9 @@ def render(
             left = np.concatenate([left for left, _ in factors])
             right = np.concatenate([path.gain * right[0] for path, (_, right) in zip(batch, factors, strict=True)])
             if sent is None:  # the interference then acts on K vectors instead of L
-                frame += product(
-                    apply_ici(scenario, left, speed_m_s).T.astype(np.complex64), right.astype(np.complex64)
-                )
+                left, right = apply_ici(scenario, left, speed_m_s).T.astype(np.complex64), right.astype(np.complex64)
+                for rows in pieces(*frame.shape, 256):
+                    frame[rows] += product(left[rows], right)
             else:
                 frame += apply_ici(scenario, sent * (right.T @ left), speed_m_s).T
     return frame

@@ -9,7 +9,7 @@ import numpy as np
 
 from . import checks, geometry
 from .checks import Array
-from .products import inner_products
+from .products import inner_products, pieces
 from .quadrature import centred
 from .scenario import Prior, Scenario
 
@@ -58,13 +58,15 @@ class Codebook:
 
     @cached_property
     def peak_magnitude(self) -> float:
-        return float(np.abs(self.profiles).max())
+        parts = pieces(len(self.profiles), self.profiles[0].size)
+        return float(max(np.abs(self.profiles[part]).max() for part in parts))
 
     @cached_property
     def paired(self) -> bool:
         """Whether every odd profile is minus the one before it."""
         first, second = self.profiles[::2], self.profiles[1::2]
-        return len(first) == len(second) and bool(np.abs(first + second).max() <= 1e-6 * self.peak_magnitude)
+        sums = (first[part] + second[part] for part in pieces(len(first), first[0].size))
+        return len(first) == len(second) and all(np.abs(own).max() <= 1e-6 * self.peak_magnitude for own in sums)
 
     @cached_property
     def binary(self) -> bool:
@@ -75,7 +77,7 @@ class Codebook:
     @cached_property
     def beams(self) -> Array:
         """One profile of each pair, or all if unpaired; single precision, scaled to a peak of one."""
-        return (self.profiles[:: self.symbols_per_beam] * (1 / self.peak_magnitude)).astype(np.complex64)
+        return (self.profiles[:: self.symbols_per_beam] * (1 / self.peak_magnitude)).astype(np.complex64, copy=False)
 
     @cached_property
     def precise_beams(self) -> Array:
@@ -195,18 +197,28 @@ def _n_beams(scenario: Scenario, paired: bool) -> int:
     return scenario.n_symbols // 2 if paired else scenario.n_symbols
 
 
-def _from_turns(turns: Array, prior: Prior | None, paired: bool, phase_bits: int | None, columns: bool) -> Codebook:
-    if columns:  # each column takes the phase of its middle
-        n_z = turns.shape[2]
-        turns = np.repeat(turns[:, :, n_z // 2, None], n_z, axis=2)
-    if phase_bits is not None:
-        levels = 2.0 ** min(checks.count("phase_bits", phase_bits), 52)
-        turns = np.round(turns * levels) / levels
-    phases_rad = (2 * np.pi * (turns - np.round(turns))).astype(np.float32)
-    beams = np.empty(turns.shape, np.complex64)
-    beams.real, beams.imag = np.cos(phases_rad), np.sin(phases_rad)
-    profiles = np.stack([beams, -beams], axis=1).reshape(-1, *beams.shape[1:]) if paired else beams
-    return Codebook(profiles, prior)
+def _from_turns(
+    scenario: Scenario,
+    turns_of: Callable[[range], Array],
+    prior: Prior | None,
+    paired: bool,
+    phase_bits: int | None,
+    columns: bool,
+) -> Codebook:
+    """`turns_of` gives the phases, in turns, of each run of beams in its order."""
+    n_beams, (n_x, n_z) = _n_beams(scenario, paired), scenario.ris_shape
+    levels = None if phase_bits is None else 2.0 ** min(checks.count("phase_bits", phase_bits), 52)
+    profiles = np.empty((n_beams, 1 + bool(paired), n_x, n_z), np.complex64)
+    for part in pieces(n_beams, n_x * n_z):
+        turns = turns_of(range(n_beams)[part])
+        if columns:  # each column takes the phase of its middle
+            turns = turns[:, :, n_z // 2, None]
+        if levels:
+            turns = np.round(turns * levels) / levels
+        phases_rad, beams = (2 * np.pi * (turns - np.round(turns))).astype(np.float32), profiles[part, :1]
+        beams.real, beams.imag = np.cos(phases_rad)[:, None], np.sin(phases_rad)[:, None]
+        np.negative(beams, out=profiles[part, 1:])
+    return Codebook(profiles.reshape(-1, n_x, n_z), prior)
 
 
 def random_codebook(
@@ -221,8 +233,8 @@ def random_codebook(
 
     With `columns`, all elements of a column (along local z) share one phase, as on many prototypes.
     """
-    turns = rng.random((_n_beams(scenario, paired), *scenario.ris_shape))
-    return _from_turns(turns, None, paired, phase_bits, columns)
+    shape = scenario.ris_shape
+    return _from_turns(scenario, lambda run: rng.random((len(run), *shape)), None, paired, phase_bits, columns)
 
 
 def directional_codebook(
@@ -239,7 +251,7 @@ def directional_codebook(
     targets = geometry.cosines(scenario, prior.sample(_n_beams(scenario, paired), rng))
     steps = -(targets + geometry.cosines(scenario, scenario.bs_position_m)) * step_per_cosine(scenario)
     x, z = (np.outer(steps[:, axis], centred(n)) / (2 * np.pi) for axis, n in enumerate(scenario.ris_shape))
-    return _from_turns(x[:, :, None] + z[:, None, :], prior, paired, phase_bits, columns)
+    return _from_turns(scenario, lambda run: x[run, :, None] + z[run, None, :], prior, paired, phase_bits, columns)
 
 
 def focused_codebook(
@@ -261,4 +273,5 @@ def focused_codebook(
     across_m2 = (points_m[:, :1] - x_m) ** 2 + points_m[:, 1:2] ** 2
     lengths_m = np.sqrt(across_m2[:, :, None] + ((points_m[:, 2:] - z_m) ** 2)[:, None, :])
     lengths_m -= np.linalg.norm(points_m, axis=1)[:, None, None]
-    return _from_turns((lengths_m[0] + lengths_m[1:]) / scenario.wavelength_m, prior, paired, phase_bits, columns)
+    turns = (lengths_m[0] + lengths_m[1:]) / scenario.wavelength_m
+    return _from_turns(scenario, lambda run: turns[run], prior, paired, phase_bits, columns)

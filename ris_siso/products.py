@@ -9,6 +9,12 @@ import numpy as np
 from .checks import Array
 
 
+def pieces(n_rows: int, row_size: int, least: int = 1) -> list[slice]:
+    """Runs of rows that stay in cache. Working through them also spares temporary arrays as large as the whole."""
+    step = max(least, 32768 // row_size)
+    return [slice(start, start + step) for start in range(0, n_rows, step)]
+
+
 def _parts(matrix: Array, dtype: np.dtype) -> Array:
     """Real and imaginary parts side by side in each row."""
     matrix = np.ascontiguousarray(matrix, dtype)

@@ -15,7 +15,7 @@ from numpy.polynomial import chebyshev
 
 from .checks import Array
 from .codebooks import Codebook
-from .products import product
+from .products import pieces, product
 from .quadrature import centred, node_count, rule_for, time_rule
 from .scenario import Scenario
 
@@ -130,18 +130,17 @@ def _neighbourhood(
     return _Neighbourhood(reference, steps_rad, tolerance, wavenumber, spacing_m)
 
 
-def _stand_in(scenario: Scenario, beams: Array, near: _Neighbourhood) -> tuple[Array, ...]:
+def _stand_in(scenario: Scenario, beams: Array, dtype: type, near: _Neighbourhood) -> tuple[Array, ...]:
     """A small array that answers as the surface does to any wave near a reference: x, z, phase and beams.
 
     With the reference's phase taken out, such a wave is smooth across the surface, so Gauss nodes hold it.
     """
     incoming, outgoing = np.reshape(near.reference, (2, 3))
     rules = [rule_for(n, step, near.tolerance) for n, step in zip(scenario.ris_shape, near.steps_rad, strict=True)]
-    lens = np.exp(-1j * near.wavenumber * element_lengths(scenario, incoming, outgoing)).astype(beams.dtype)
+    lens = np.exp(-1j * near.wavenumber * element_lengths(scenario, incoming, outgoing)).astype(dtype)
     to_x, to_z = ((rule.scale[:, None] * rule.basis).astype(lens.real.dtype) for rule in rules)
-    n_at_once = max(32768 // lens.size, 1)  # pieces that stay in cache
-    pieces = (beams[start : start + n_at_once] * lens for start in range(0, len(beams), n_at_once))
-    narrowed = np.concatenate([to_x @ piece.view(to_x.dtype) for piece in pieces]).view(beams.dtype)
+    lit = (beams[part] * lens for part in pieces(len(beams), lens.size))
+    narrowed = np.concatenate([to_x @ own.view(to_x.dtype) for own in lit]).view(lens.dtype)
     small = product(narrowed.reshape(-1, len(to_z.T)), to_z.T).reshape(len(beams), -1)
     x_m, z_m = (near.spacing_m * x.ravel() for x in np.meshgrid(*(r.nodes for r in rules), indexing="ij"))
     lengths_m = extra_length(x_m, z_m, incoming) + extra_length(x_m, z_m, outgoing)
@@ -163,8 +162,9 @@ def response(
     numbers of the wavefront follow on the first axis. With a `tolerance`, the relative error allowed, above `PRECISE`,
     the sums are in single precision, and of profiles scaled to a peak of one.
     """
-    beams = codebook.precise_beams if tolerance <= PRECISE else codebook.beams
-    real = beams.real.dtype
+    precise = tolerance <= PRECISE
+    beams = codebook.profiles[:: codebook.symbols_per_beam] if precise else codebook.beams
+    dtype, real = (np.complex128, np.float64) if precise else (np.complex64, np.float32)
     half_x_m, half_z_m = (scenario.element_spacing_m * n / 2 for n in scenario.ris_shape)
     radius_m, wavenumber = hypot(half_x_m, half_z_m), 2 * np.pi / scenario.wavelength_m
 
@@ -184,7 +184,7 @@ def response(
         ratios, spread = _chebyshev(n_nodes, listed)
 
     near = _neighbourhood(scenario, wavefront, sums, ratios, tolerance)
-    x_m, z_m, reference_rad, small = codebook.cached(near, lambda: _stand_in(scenario, beams, near), 48)
+    x_m, z_m, reference_rad, small = codebook.cached(near, lambda: _stand_in(scenario, beams, dtype, near), 48)
 
     by_incoming = [i for i in wanted if i < 3]
     by_outgoing = [i - 3 for i in wanted if i >= 3]
@@ -194,18 +194,18 @@ def response(
     slopes_m = [incoming_m[1 + i] for i in by_incoming]
     slopes_m += [outgoing_m[1 + i] for i in (range(3) if chained else by_outgoing)]
     wavenumbers = wavenumber * ratios[:, None, None]
-    waves = unit_phasors(reference_rad - wavenumbers * (incoming_m[0] + outgoing_m[0]), beams.dtype.type)
-    turned = waves * (-1j * wavenumbers).astype(beams.dtype)
+    waves = unit_phasors(reference_rad - wavenumbers * (incoming_m[0] + outgoing_m[0]), dtype)
+    turned = waves * (-1j * wavenumbers).astype(dtype)
     rows = np.array([waves, *(turned * slope.astype(real) for slope in slopes_m)])
     per_beam = (rows.reshape(-1, len(x_m)) @ small).reshape(*rows.shape[:3], -1)
     if weights is None:
         result = codebook.per_symbol(per_beam[:, :, 0])
     else:
-        result = np.empty((*rows.shape[:2], len(times_s)), beams.dtype)
+        result = np.empty((*rows.shape[:2], len(times_s)), dtype)
         for chip, sign in enumerate((1, -1)[: codebook.symbols_per_beam]):
             own = slice(chip, None, codebook.symbols_per_beam)
-            result[..., own] = (per_beam * (sign * weights[:, own]).astype(beams.dtype)).sum(axis=2)
+            result[..., own] = (per_beam * (sign * weights[:, own]).astype(dtype)).sum(axis=2)
     if chained:
-        jacobian = _target_jacobian(wavefront, times_s)[by_outgoing, :, None].astype(beams.dtype)
+        jacobian = _target_jacobian(wavefront, times_s)[by_outgoing, :, None].astype(dtype)
         result = np.concatenate([result[:-3], (jacobian * result[-3:]).sum(axis=1)])
-    return result if spread is None else (spread.astype(real) @ result.view(real)).view(beams.dtype)
+    return result if spread is None else (spread.astype(real) @ result.view(real)).view(dtype)

@@ -9,6 +9,7 @@ from scipy import fft
 from ..channel import doppler_rate
 from ..checks import Array
 from ..codebooks import Codebook
+from ..products import pieces
 from ..scenario import Scenario
 from ..wavefront import unit_phasors
 from .candidates import Candidates, beamwidths, candidate_directions, candidates_around, on_slopes
@@ -33,11 +34,6 @@ def speed_grid(scenario: Scenario, codebook: Codebook) -> Array:
     """The speed, in m/s, of each column of `correlations`."""
     beam_duration_s = codebook.symbols_per_beam * scenario.symbol_duration_s
     return 2 * np.pi * fft.fftfreq(doppler_fft_size(len(codebook.beams)), beam_duration_s) / doppler_rate(scenario)
-
-
-def _chunks(filters: Array) -> list[slice]:
-    size = max(16, 32768 // filters.shape[1])
-    return [slice(start, start + size) for start in range(0, len(filters), size)]
 
 
 def _suggested_rows(first_beams: Array, per_beam: Array, expected_rad: float) -> Iterator[int]:
@@ -86,7 +82,7 @@ def search_directions(
                 return [peak]
 
     filters = candidates.filters
-    scores = np.concatenate([correlations(filters[part], per_beam).max(axis=1) for part in _chunks(filters)])
+    scores = np.concatenate([correlations(filters[part], per_beam).max(axis=1) for part in pieces(*filters.shape, 16)])
     step, first_score = candidates.coarse_step, scores.max()
     peaks: list[Peak] = []
     while len(peaks) < n_peaks + (0 if step is None else 5):

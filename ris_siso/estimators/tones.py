@@ -8,7 +8,7 @@ from scipy import fft, signal
 from scipy.special import gammainccinv
 
 from ..checks import Array
-from ..products import product
+from ..products import pieces, product
 from ..quadrature import Rule, phasors, rule_for
 from ..scenario import Scenario
 
@@ -39,8 +39,7 @@ def column_powers(matrix: Array) -> Array:
 
 def power_spectrum(rows: Array, n_bins: int) -> Array:
     """|DFT|^2 of each row, summed over rows. Bin i is the tone exp(j 2 pi i n / n_bins)."""
-    chunk = max(8, 65536 // n_bins)  # pieces that stay in cache
-    spectra = (fft.fft(rows[start : start + chunk], n_bins) for start in range(0, len(rows), chunk))
+    spectra = (fft.fft(rows[part], n_bins) for part in pieces(len(rows), n_bins, 8))
     return sum(map(column_powers, spectra), np.zeros(n_bins))
 
 
