@@ -242,10 +242,11 @@ def _propose_reflected(fit: Fit) -> Proposal:
     seen_m_s = np.append(fit.direct.parameters[fit.direct.energies > 100 * fit.noise, SPEED], first[SPEED])
     reach_m_s = min(np.abs(seen_m_s).max() + np.ptp(seen_m_s), search.speed_limit(scenario))
     speeds_m_s = search.speeds_between(scenario, -reach_m_s, reach_m_s)
-    by_speed = search.steering(scenario, window.times_s[:: codebook.symbols_per_beam], speeds_m_s)
+    tried_m_s = speeds_m_s if reach_m_s > window.cells[SPEED] / 8 else np.zeros(1)  # the middle is nearer than the ends
+    by_speed = search.steering(scenario, window.times_s[:: codebook.symbols_per_beam], tried_m_s)
     scores, columns = search.best_matches(candidates.filters, values[row], by_speed)
     best = scores.argmax()
-    start = search.plane_path(scenario, delays_s[row], speeds_m_s[columns[best]], candidates.cosines[best])
+    start = search.plane_path(scenario, delays_s[row], tried_m_s[columns[best]], candidates.cosines[best])
     start[BS_CURVATURE] = first[BS_CURVATURE]
     found = (
         search.at_best_delay(window, codebook, residual, path, echo=True) for path in [start, *_aliases(paths, start)]

@@ -212,16 +212,18 @@ def refine(
     """
     tolerance, damping, identity = max(0.1 * fit.noise, slack), 1e-9, np.eye(len(fit.cells))
     for _ in range(n_steps):
-        scaling = np.abs(fit.hessian.diagonal())
+        scaling, failed = np.abs(fit.hessian.diagonal()), np.zeros(len(identity))
         while True:
             # The noise on the diagonal holds back what the frame does not determine to within a cell.
             step = np.linalg.solve(fit.hessian + identity * (damping * scaling + fit.noise), fit.gradient)
             promise = step @ fit.gradient
             if promise <= tolerance or damping > 1e3 or (damping < 1e-6 and fit.cost - 2 * promise > give_up_above):
                 return fit
-            trial = Fit(fit.moved(step / max(1.0, 2 * np.abs(step).max())), fit.noise)
-            if trial.cost < fit.cost:
-                break
+            step /= max(1.0, 2 * np.abs(step).max())
+            if (step - failed) @ (step - failed) > 0.01 * (failed @ failed):  # much the same step would fail again
+                if (trial := Fit(fit.moved(step), fit.noise)).cost < fit.cost:
+                    break
+                failed = step
             damping = max(10 * damping, 1e-7)
         gained, fit, damping = fit.cost - trial.cost, rewindowed(trial) if rewindow else trial, damping / 10
         if gained <= tolerance:
