@@ -151,7 +151,7 @@ def _by_unknowns(parts: list[_Part], azimuth_rad: float, elevation_rad: float) -
 def frame_derivatives(scenario: Scenario, codebook: Codebook, unknowns: Array, channel: str) -> Frames:
     """On one of the paper's channels, the noise-free frame's ten derivatives, followed by the frame itself."""
     checks.choice("channel", channel, CHANNELS)
-    cosine_sum = geometry.direction(*unknowns[2:4])[::2] + geometry.cosines(scenario, scenario.bs_position_m)
+    cosine_sum = geometry.direction(*unknowns[2:4])[::2] + geometry.incident_cosines(scenario)
     paths = [
         Path(complex(*unknowns[6 + 2 * i : 8 + 2 * i]), unknowns[i], unknowns[4 + i], by_ris)
         for i, by_ris in enumerate([None, cosine_sum])

@@ -178,7 +178,7 @@ def step_per_cosine(scenario: Scenario, offsets_hz: Array | float = 0.0) -> Arra
 def beam_pattern(scenario: Scenario, profile: Array, x: Array, z: Array, offset_hz: float = 0.0) -> Array:
     """Response of one (M1, M2) profile lit by the BS, on the grid of departure cosines `x` by `z`."""
     step_rad = step_per_cosine(scenario, offset_hz)
-    incident = geometry.cosines(scenario, scenario.bs_position_m)
+    incident = geometry.incident_cosines(scenario)
     along_x, along_z = (
         np.exp(1j * step_rad * np.outer(np.add(grid, cosine), centred(n)))
         for grid, cosine, n in zip((x, z), incident, scenario.ris_shape, strict=True)
@@ -249,7 +249,7 @@ def directional_codebook(
     """Beams from the BS toward points drawn uniformly in the prior. Options as in `random_codebook`."""
     prior.require_partly_in_front(scenario)
     targets = geometry.cosines(scenario, prior.sample(_n_beams(scenario, paired), rng))
-    steps = -(targets + geometry.cosines(scenario, scenario.bs_position_m)) * step_per_cosine(scenario)
+    steps = -(targets + geometry.incident_cosines(scenario)) * step_per_cosine(scenario)
     x, z = (np.outer(steps[:, axis], centred(n)) / (2 * np.pi) for axis, n in enumerate(scenario.ris_shape))
     return _from_turns(scenario, lambda run: x[run, :, None] + z[run, None, :], prior, paired, phase_bits, columns)
 

@@ -1,5 +1,6 @@
 """Angles, delays and radial velocities, from a position and back to one."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +43,14 @@ def angles(local: Array) -> tuple[float, float]:
 def cosines(scenario: Scenario, position_m: Vector) -> Array:
     """Local x and z components of the unit vector from the RIS to a point: all that a flat array sees."""
     return unit(scenario.to_local(position_m))[..., ::2]
+
+
+@lru_cache(maxsize=16)
+def incident_cosines(scenario: Scenario) -> Array:
+    """Those of the BS."""
+    result = cosines(scenario, scenario.bs_position_m)
+    result.flags.writeable = False
+    return result
 
 
 def direction_from_cosines(cosines_xz: Array) -> Array:

@@ -73,7 +73,7 @@ def _gauss_rule(amplitudes: Array, n_nodes: int, points: Array | None = None) ->
     return Rule(nodes, vectors[0] * np.linalg.norm(amplitudes), vectors.T @ polynomials[:-1])
 
 
-@lru_cache(maxsize=48)
+@lru_cache(maxsize=96)
 def _uniform_rule(n_points: int, n_nodes: int) -> Rule:
     return _gauss_rule(np.ones(n_points), n_nodes)
 

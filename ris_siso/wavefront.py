@@ -137,7 +137,7 @@ def _stand_in(scenario: Scenario, beams: Array, dtype: type, near: _Neighbourhoo
     """
     incoming, outgoing = np.reshape(near.reference, (2, 3))
     rules = [rule_for(n, step, near.tolerance) for n, step in zip(scenario.ris_shape, near.steps_rad, strict=True)]
-    lens = np.exp(-1j * near.wavenumber * element_lengths(scenario, incoming, outgoing)).astype(dtype)
+    lens: Array = np.exp(-1j * near.wavenumber * element_lengths(scenario, incoming, outgoing)).astype(dtype)
     to_x, to_z = ((rule.scale[:, None] * rule.basis).astype(lens.real.dtype) for rule in rules)
     lit = (beams[part] * lens for part in pieces(len(beams), lens.size))
     narrowed = np.concatenate([to_x @ own.view(to_x.dtype) for own in lit]).view(lens.dtype)

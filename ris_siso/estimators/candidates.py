@@ -72,11 +72,12 @@ def allowed(scenario: Scenario, codebook: Codebook, cosines: Array, margin: Arra
     """Which of the (S, 2) cosines belong to a direction in the prior's cone, give or take `margin`."""
     axis, half_angle_rad = _prior_cone(scenario, codebook.prior)
     slack = float(np.max(margin))
-    radius = np.linalg.norm(cosines, axis=1)
+    (x, z), (axis_x, axis_y, axis_z) = cosines.T, axis.tolist()
+    radius = np.hypot(x, z)
     # Near the surface's plane a small step in cosine is a large one in angle, so try the whole step.
-    lowest, highest = (np.sqrt(np.clip(1 - np.maximum(radius + s, 0) ** 2, 0, 1)) for s in (slack, -slack))
-    across = np.linalg.norm(cosines - axis[::2], axis=1)
-    chord = np.hypot(np.maximum(across - slack, 0), np.clip(axis[1], lowest, highest) - axis[1])
+    lowest, highest = (np.sqrt(np.maximum(1 - np.maximum(radius + s, 0) ** 2, 0)) for s in (slack, -slack))
+    across = np.maximum(np.hypot(x - axis_x, z - axis_z) - slack, 0)
+    chord = np.hypot(across, np.minimum(np.maximum(axis_y, lowest), highest) - axis_y)
     return (radius <= 1 + slack) & (chord <= 2 * np.sin(half_angle_rad / 2))
 
 
@@ -85,7 +86,7 @@ def _grid(x: Array, z: Array) -> Array:
 
 
 def _steering(scenario: Scenario, axis: int, cosines: Array) -> Array:
-    total = cosines + geometry.cosines(scenario, scenario.bs_position_m)[axis]
+    total = cosines + geometry.incident_cosines(scenario)[axis]
     phases_rad = step_per_cosine(scenario) * np.outer(total, centred(scenario.ris_shape[axis]))
     return np.exp(1j * phases_rad).astype(np.complex64)
 
@@ -154,7 +155,7 @@ def random_candidates(
         raise ValueError("random candidates are drawn in the prior, and this codebook has none")
     codebook.require_fit(scenario)
     cosines = geometry.cosines(scenario, codebook.prior.sample(checks.count("n_candidates", n_candidates), rng))
-    steps_rad = step_per_cosine(scenario) * (cosines + geometry.cosines(scenario, scenario.bs_position_m))
+    steps_rad = step_per_cosine(scenario) * (cosines + geometry.incident_cosines(scenario))
     x, z = map(centred, scenario.ris_shape)
     (responses,) = array_response(codebook.beams, x, z, steps_rad, False)
     return Candidates(cosines, _as_filters(responses), None)

@@ -82,7 +82,8 @@ def search_directions(
                 return [peak]
 
     filters = candidates.filters
-    scores = np.concatenate([correlations(filters[part], per_beam).max(axis=1) for part in pieces(*filters.shape, 16)])
+    parts = pieces(len(filters), len(per_beam), 16)
+    scores = np.concatenate([correlations(filters[part], per_beam).max(axis=1) for part in parts])
     step, first_score = candidates.coarse_step, scores.max()
     peaks: list[Peak] = []
     while len(peaks) < n_peaks + (0 if step is None else 5):

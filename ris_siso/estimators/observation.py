@@ -79,7 +79,7 @@ class Observation:
         """Some symbols as rows: (number of symbols, N). They are kept, since each survey asks for them again."""
         key = symbols.tobytes()
         if key not in self._reads:
-            self._reads[key] = np.ascontiguousarray(self.samples.take(symbols, axis=1).T)
+            self._reads[key] = np.ascontiguousarray(self.samples.T[symbols])
         rows = self._reads[key]
         for left, right in self.removed:
             rows = rows - product(right.T[symbols], left)

@@ -23,9 +23,9 @@ from .fitting import Fit, fit_paths
 from .local_response import LocalResponse
 from .observation import Observation, sampled_symbols
 from .tones import (
-    clear_spectrum,
     delay_fft_size,
     doppler_fft_size,
+    has_clear_peak,
     noise_quantile,
     peak_near_zero,
     peak_step,
@@ -135,7 +135,7 @@ def fine_velocity_angle(
 
 
 def _fit_beams(per_beam: Array, scenario: Scenario, speed_m_s: float, cosines: Array, response: LocalResponse) -> Fit:
-    incident = geometry.cosines(scenario, scenario.bs_position_m)
+    incident = geometry.incident_cosines(scenario)
     times_s, at_carrier = 2 * scenario.symbol_duration_s * np.arange(len(per_beam)), np.zeros(1)
 
     def model(parameters: Array) -> Array:
@@ -155,11 +155,13 @@ def direct_path(observation: Observation) -> DirectPath:
     """Algorithm 5. A sample of the subcarriers gives the coarse speed, if its peak is clear."""
     scenario, samples = observation.scenario, observation.samples
     n_bins = doppler_fft_size(scenario.n_symbols // 2)
-    power = clear_spectrum(match(samples[:: len(samples) // 64 or 1], DIRECT_CODE), n_bins)
-    power = power_spectrum(match(samples, DIRECT_CODE), n_bins) if power is None else power
+    sums = match(samples[:: len(samples) // 64 or 1], DIRECT_CODE)
+    if not has_clear_peak(power := power_spectrum(sums, n_bins), sums):
+        power = power_spectrum(match(samples, DIRECT_CODE), n_bins)
     step_rad, summed = refine_pair_tone(samples, peak_step(power, between_bins=True))
     speed_m_s = step_rad / _rad_per_pair(scenario)
-    summed = observation.with_ici(observation.summed_at(speed_m_s) if observation.removed else summed, -speed_m_s)
+    summed = observation.summed_at(speed_m_s) if observation.removed else summed
+    summed = observation.with_ici(summed.astype(np.complex64), -speed_m_s)
     delay_s = fine_delay(summed, scenario, coarse_delay(summed, scenario))
     expected = _direct_signature(observation, delay_s)
     gain = np.vdot(expected, summed) / (np.vdot(expected, expected) * scenario.n_symbols)
@@ -205,16 +207,18 @@ class _NearDelay:
         return (scale / np.sqrt(scale @ scale) * np.exp(-1j * step_rad * self.rule.nodes)) @ matched
 
 
-def _coarse_reflected_delay(observation: Observation, sample: Array, speed_m_s: float) -> tuple[float, _NearDelay]:
-    """Algorithm 3, on a sample of the pairs if its peak is clear; and the frame around that delay."""
+def _coarse_reflected_delay(observation: Observation, speed_m_s: float) -> tuple[float, _NearDelay, float]:
+    """Algorithm 3, on a sample of the pairs if its peak is clear; the frame around that delay; the noise's variance."""
     scenario = observation.scenario
-    if scenario.n_symbols >= 128:
-        power = clear_spectrum(match(sample.T, REFLECTED_CODE).T, delay_fft_size(scenario))
-        if power is not None:
-            delay_s, closer_s = (peak_step(power, between) / _rad_per_subcarrier(scenario) for between in (False, True))
-            return delay_s, _NearDelay(observation, closer_s, 0.19, speed_m_s)
+    sample = match(observation.columns(sampled_symbols(scenario.n_symbols)).T, REFLECTED_CODE).T
+    power = power_spectrum(sample, delay_fft_size(scenario))
+    median = float(np.partition(power, len(power) // 2)[len(power) // 2])  # it ignores paths
+    noise = median / (2 * len(sample) * noise_quantile(len(sample), 0.5) * observation.n_used)
+    if scenario.n_symbols >= 128 and has_clear_peak(power, sample):
+        delay_s, closer_s = (peak_step(power, between) / _rad_per_subcarrier(scenario) for between in (False, True))
+        return delay_s, _NearDelay(observation, closer_s, 0.079, speed_m_s), noise  # as far as three probes reach
     delay_s = coarse_delay(matched_reflection(observation), scenario)
-    return delay_s, _NearDelay(observation, delay_s, 0.6, speed_m_s)
+    return delay_s, _NearDelay(observation, delay_s, 0.6, speed_m_s), noise
 
 
 class _Reflection(NamedTuple):
@@ -230,10 +234,7 @@ def _reflection(
     observation: Observation, codebook: Codebook, n_iterations: int, candidates: Candidates | None, expected_m_s: float
 ) -> _Reflection:
     scenario, response, fit = observation.scenario, LocalResponse(codebook), None
-    sample = observation.columns(sampled_symbols(scenario.n_symbols))
-    heights = np.abs(fft.ifft(sample[[0, -1]], norm="forward")).ravel()  # their median ignores paths
-    noise = float(np.partition(heights, len(heights) // 2)[len(heights) // 2]) ** 2 / (np.log(2) * observation.n_used)
-    delay_s, near = _coarse_reflected_delay(observation, sample, expected_m_s)
+    delay_s, near, noise = _coarse_reflected_delay(observation, expected_m_s)
     per_beam, stale = near.per_beam(near.matched(0.0), delay_s), False
     speed_m_s, cosines = coarse_velocity_angle(per_beam, scenario, codebook, candidates, expected_m_s)
     for _ in range(n_iterations):

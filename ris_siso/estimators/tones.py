@@ -1,7 +1,6 @@
 """Finding the tone that many vectors share: a delay along subcarriers, a Doppler shift along symbols."""
 
 from functools import lru_cache
-from math import sqrt
 
 import numpy as np
 from scipy import fft, signal
@@ -39,7 +38,7 @@ def column_powers(matrix: Array) -> Array:
 
 def power_spectrum(rows: Array, n_bins: int) -> Array:
     """|DFT|^2 of each row, summed over rows. Bin i is the tone exp(j 2 pi i n / n_bins)."""
-    spectra = (fft.fft(rows[part], n_bins) for part in pieces(len(rows), n_bins, 8))
+    spectra = (fft.fft(rows[part], n_bins) for part in pieces(len(rows), n_bins, 16))
     return sum(map(column_powers, spectra), np.zeros(n_bins))
 
 
@@ -49,22 +48,22 @@ def noise_quantile(n_terms: int, probability: float) -> float:
     return float(gammainccinv(n_terms, probability)) / n_terms
 
 
-def clear_spectrum(rows: Array, n_bins: int) -> Array | None:
-    """`power_spectrum`, if it shows one peak that neither noise nor another peak comes near.
+def has_clear_peak(power: Array, rows: Array) -> bool:
+    """Whether the `power_spectrum` of these rows shows one peak that neither noise nor another peak comes near.
 
-    Then these rows may be a sample of many: the rest could not move the peak.
+    Then the rows may be a sample of many: the rest could not move the peak.
     """
-    power = power_spectrum(rows, n_bins)
-    best, main_lobe = int(power.argmax()), -(-n_bins // rows.shape[1])
+    best, main_lobe = int(power.argmax()), -(-len(power) // rows.shape[1])
     rival = np.concatenate([power[best:], power[:best]])[main_lobe + 1 : -main_lobe].max(initial=0)
-    return power if power[best] > max(4 * rival, noise_quantile(len(rows), 1e-15) * power.sum() / n_bins) else None
+    return bool(power[best] > max(4 * rival, noise_quantile(len(rows), 1e-15) * power.sum() / len(power)))
 
 
 def peak_step(power: Array, between_bins: bool = False) -> float:
     """The phase step, in [-pi, pi), of a spectrum's highest bin, or of a parabola through it and its neighbours."""
     n_bins, best, offset = len(power), int(power.argmax()), 0.0
     if between_bins:
-        before, at, after = (sqrt(power[(best + i) % n_bins]) for i in (-1, 0, 1))
+        # Near its top, this power of a tone's spectrum is closest to a parabola.
+        before, at, after = (float(power[(best + i) % n_bins]) ** 0.3 for i in (-1, 0, 1))
         offset = (after - before) / (2 * (2 * at - before - after) + 1e-300)
     return 2 * np.pi * (best + offset - n_bins * (2 * best >= n_bins)) / n_bins
 
@@ -74,8 +73,10 @@ def strongest_tone(rows: Array, n_bins: int) -> float:
 
     A sample of the rows decides if it can. Otherwise all are searched, so the threshold is that of the full search.
     """
-    power = clear_spectrum(rows[:: max(8, len(rows) // 64)], n_bins) if len(rows) >= 64 else None
-    return peak_step(power_spectrum(rows, n_bins) if power is None else power)
+    sample = rows[:: max(8, len(rows) // 64)]
+    if len(rows) >= 64 and has_clear_peak(power := power_spectrum(sample, n_bins), sample):
+        return peak_step(power)
+    return peak_step(power_spectrum(rows, n_bins))
 
 
 def peak_near_zero(rule: Rule, projected: Array, reach_rad: float) -> float:
@@ -98,21 +99,23 @@ def peak_near_zero(rule: Rule, projected: Array, reach_rad: float) -> float:
 def refine_pair_tone(rows: Array, step_rad: float) -> tuple[float, Array]:
     """`refine_tone` for the sums of each row's pairs, from a close start; and each row's sum with that tone undone.
 
-    Both come from one product with the rows, which keeps the first and the second of each pair apart.
+    Both come from one product with the rows: a few probes for the pairs' sums, and one for their differences. That one
+    is at the start, and is scaled up by what a tone so far from it loses.
     """
     n_pairs = rows.shape[1] // 2
     reach_rad = 0.1 * 2 * np.pi / n_pairs
     rule = rule_for(n_pairs, reach_rad / 2, 1e-3)
-    probes = np.zeros((n_pairs, 2, 2, len(rule.nodes)), rows.dtype)
+    codes = np.empty((n_pairs, 2, len(rule.nodes) + 1))
+    codes[:, :, :-1], codes[:, :, -1] = rule.basis.T[:, None], (1, -1)
     for _ in range(8):
-        probes[:, 0, 0] = probes[:, 1, 1] = (rule.basis * phasors(-step_rad, n_pairs)).T
-        both = product(rows, probes.reshape(2 * n_pairs, -1)).T.astype(complex, order="C")
-        first, second = both.reshape(2, len(rule.nodes), -1)
-        step_rad += (move_rad := peak_near_zero(rule, first + second, reach_rad))
+        probes = (codes * phasors(-step_rad, n_pairs)[:, None, None]).reshape(2 * n_pairs, -1)
+        both = product(rows, probes.astype(rows.dtype)).T.astype(complex, order="C")
+        step_rad += (move_rad := peak_near_zero(rule, both[:-1], reach_rad))
         if abs(move_rad) < reach_rad / 2:
             break
     weights = rule.scale * np.exp(-1j * move_rad * (rule.nodes + (n_pairs - 1) / 2))
-    return step_rad, np.concatenate([weights, weights * np.exp(-0.5j * step_rad)]) @ both
+    seen, second = (rule.scale @ weights).conjugate() / n_pairs, np.exp(-0.5j * step_rad)
+    return step_rad, np.append(weights * (1 + second) / 2, (1 - second) / (2 * seen)) @ both
 
 
 def refine_tone(rows: Array, step_rad: float, reach_cells: float) -> float:

@@ -199,7 +199,7 @@ def _may_be_mirrored(capture: Capture, estimate: Estimate) -> bool:
     a user on that side just as well. With a prior, a sidelobe may stand in for the beam instead.
     """
     scenario, codebook = capture.scenario, capture.codebook
-    incident = geometry.cosines(scenario, scenario.bs_position_m)
+    incident = geometry.incident_cosines(scenario)
     total = geometry.direction(estimate.channel.azimuth_rad, estimate.channel.elevation_rad)[::2] + incident
     own, other = codebook.response(step_per_cosine(scenario) * np.array([total, -total]))[0]
     mirror = geometry.wrap(-total - incident, scenario.wavelength_m / scenario.element_spacing_m)

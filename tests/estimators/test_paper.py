@@ -122,3 +122,20 @@ def test_refuses_unpaired_profiles(rng):
     codebook = rs.random_codebook(SMALL, rng, paired=False)
     with pytest.raises(ValueError, match=r"\+/- pairs.*wideband"):
         rs.locate(rs.simulate(SMALL, codebook, WALKER, rng), SMALL, codebook, "paper")
+
+
+@pytest.mark.parametrize("step_rad", [0.0, 0.41, -2.9])
+@pytest.mark.parametrize("error_cells", [0.0, 0.04, -0.3])
+def test_one_pass_gives_a_tone_and_its_sum_over_all_symbols(step_rad, error_cells, rng):
+    gains = rng.standard_normal(5) + 1j * rng.standard_normal(5)
+    rows = np.outer(gains, np.exp(0.5j * step_rad * np.arange(256))).astype(np.complex64)
+    found_rad, summed = tones.refine_pair_tone(rows, step_rad + error_cells * 2 * np.pi / 128)
+    assert found_rad == pytest.approx(step_rad, abs=1e-6)
+    np.testing.assert_allclose(summed, 256 * gains, rtol=1e-4)
+
+
+@pytest.mark.parametrize("offset_bins", [-0.45, -0.2, 0.1, 0.3])
+def test_a_peak_is_placed_between_its_bins(offset_bins):
+    step_rad = 2 * np.pi * (700 + offset_bins) / 4096
+    power = tones.power_spectrum(np.exp(1j * step_rad * np.arange(3000))[None], 4096)
+    assert tones.peak_step(power, between_bins=True) == pytest.approx(step_rad, abs=0.015 * 2 * np.pi / 3000)

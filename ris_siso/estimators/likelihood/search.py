@@ -132,7 +132,7 @@ def reflected_delays(fit: Fit) -> tuple[list[float], bool]:
 
 
 def plane_path(scenario: Scenario, delay_s: float, speed_m_s: float, cosines: Array) -> Array:
-    incident = geometry.cosines(scenario, scenario.bs_position_m)
+    incident = geometry.incident_cosines(scenario)
     return np.array([delay_s, speed_m_s, 0, *incident, 0, *cosines, 0, 0, 0, 0])
 
 
@@ -145,7 +145,7 @@ def window_for_search(fit: Fit, delay_s: float) -> Window:
     """A window around a delay that holds a path from any direction in the prior."""
     scenario, codebook = fit.observation.scenario, fit.direct.paths.codebook
     speed_m_s = direct_speed(fit)
-    incident = geometry.cosines(scenario, scenario.bs_position_m)
+    incident = geometry.incident_cosines(scenario)
     extent = np.abs(candidate_directions(scenario, codebook).extent + incident).max(axis=0)
     spread_s = delay_spread(scenario, abs(speed_m_s) + TOP_SPEED_M_S / 2, extent + 0.1, half_duration(scenario))
     return Window(fit.observation, delay_s, spread_s + 0.25 / scenario.bandwidth_hz, speed_m_s)
