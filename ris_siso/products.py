@@ -1,4 +1,4 @@
-"""Products of complex matrices, written as real ones.
+"""Products of complex matrices, written as real ones, and the pieces in which to work through a large array.
 
 For a few probes against a whole frame, OpenBLAS's complex kernels take up to three times as long as its real ones,
 depending on the processor and on what they have multiplied before. A real factor or a symmetry also halves the work.

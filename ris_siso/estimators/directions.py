@@ -40,9 +40,9 @@ def _suggested_rows(first_beams: Array, per_beam: Array, expected_rad: float) ->
     """Candidates that the first beams alone find promising, at the speeds near an expected phase step first."""
     n_beams, n_speeds = len(first_beams), 4 * len(first_beams) // 3
     steps_rad = expected_rad + 2 * np.pi * np.arange(n_speeds) / n_speeds
-    matcher = per_beam[:n_beams] * unit_phasors(-np.outer(steps_rad, np.arange(n_beams)))
     promising = 0.6 * np.linalg.norm(per_beam[:n_beams])
-    for speeds, size in [(matcher[:1], 4096), (matcher, 512)]:
+    for tried_rad, size in [(steps_rad[:1], 2048), (steps_rad, 512)]:
+        speeds = per_beam[:n_beams] * unit_phasors(-tried_rad[:, None] * np.arange(n_beams))
         for start in range(0, first_beams.shape[1], size):
             table = np.abs(speeds @ first_beams[:, start : start + size])
             if table.flat[best := int(table.argmax())] > promising:
