@@ -11,9 +11,10 @@ READY := .venv/.installed
 book: $(READY)
 	@$(BIN)/ris-siso book $(if $(PRESET),--preset $(PRESET)) $(ARGS)
 
-# The notebooks get no store, so that what they compute tests today's code.
+# The notebooks get no store, so that what they compute tests today's code. The two test processes fill the
+# cores, so a sweep starts workers only where a test asks for them.
 test: $(READY)
-	RIS_SISO_STORE= $(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder \
+	RIS_SISO_STORE= LOKY_MAX_CPU_COUNT=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder \
 		--nbval-lax --nbval-current-env tests $(sort $(wildcard notebooks/*.ipynb))
 
 lint: $(READY)

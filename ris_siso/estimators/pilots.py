@@ -1,7 +1,8 @@
 """Taking the pilots out of a frame, after undoing the inter-carrier interference that mixes them."""
 
 import numpy as np
-from scipy import fft, optimize
+import scipy  # loads `optimize` on first use, as it is slow to import
+from scipy import fft
 
 from ..channel import apply_ici, doppler_rate
 from ..checks import Array
@@ -48,7 +49,9 @@ def _speed_within_symbols(scenario: Scenario, samples: Array, equalizer: Array, 
     reach = min(int(2.2 * MAX_OSCILLATOR_PPM * speed_per_ppm(scenario) / subcarrier_m_s) + 1, 100)
     best_m_s = max([guess_m_s, *np.arange(-reach, reach + 1) * subcarrier_m_s / 2], key=gathered)
     bounds = best_m_s - subcarrier_m_s / 3, best_m_s + subcarrier_m_s / 3
-    found = optimize.minimize_scalar(lambda v: -gathered(v), bounds=bounds, options={"xatol": 1e-3 * subcarrier_m_s})
+    found = scipy.optimize.minimize_scalar(
+        lambda v: -gathered(v), bounds=bounds, options={"xatol": 1e-3 * subcarrier_m_s}
+    )
     # The gain must also be more than noise could give: `at_guess` is about the peak's share of the energy.
     significant = (-found.fun - at_guess) * 2 * delay_fft_size(scenario) * len(chosen) > 30 * (1 - at_guess)
     return float(found.x) if significant and -found.fun > 1.003 * at_guess else guess_m_s

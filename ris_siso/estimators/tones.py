@@ -3,7 +3,8 @@
 from functools import lru_cache
 
 import numpy as np
-from scipy import fft, signal
+import scipy  # loads `signal` on first use, as it is slow to import
+from scipy import fft
 from scipy.special import gammainccinv
 
 from ..checks import Array
@@ -25,7 +26,7 @@ def doppler_fft_size(n_samples: int) -> int:
 @lru_cache(maxsize=16)
 def taper(n_samples: int) -> Array:
     """A window of norm one with very low sidelobes, so that each tone makes one peak."""
-    window = signal.windows.nuttall(n_samples + 2)[1:-1]
+    window = scipy.signal.windows.nuttall(n_samples + 2)[1:-1]
     return (window / np.linalg.norm(window)).astype(np.float32)
 
 

@@ -7,8 +7,9 @@ path shows them, leaves the frame of an ideal radio in which the direct path sta
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy  # loads `signal` on first use, as it is slow to import
 from numpy.polynomial import Polynomial
-from scipy import fft, signal
+from scipy import fft
 
 from ... import geometry
 from ...channel import DELAY, apply_ici, delay_vector, doppler_rate
@@ -30,7 +31,7 @@ def _earliest_delays(observation: Observation, symbols: Array) -> Array:
     """In each of these symbols on its own, the delay of the earliest peak within 20 dB of the highest."""
     scenario, n_bins = observation.scenario, delay_fft_size(observation.scenario)
     bin_s = 1 / (n_bins * scenario.subcarrier_spacing_hz)
-    taper = signal.windows.hann(scenario.n_subcarriers + 2)[1:-1].astype(np.float32)  # sidelobes 31 dB down
+    taper = scipy.signal.windows.hann(scenario.n_subcarriers + 2)[1:-1].astype(np.float32)  # sidelobes 31 dB down
     heights = np.abs(fft.ifft(observation.columns(symbols) * taper, n_bins, overwrite_x=True))
     n_before = int(min(geometry.longest_excess_delay(scenario), observation.alias_delay_s / 4) / bin_s) + 2
     bins = heights.argmax(axis=1)[:, None] + np.arange(-n_before, 2)
@@ -82,7 +83,7 @@ def is_unsteady(fit: Fit) -> bool:
     left = fit.remainder.along_subcarriers(probes.astype(np.complex64))
     left *= np.exp(-1j * doppler_rate(scenario) * speed_m_s * scenario.times_s)
     halves = np.array([left[:, :-1:2] + code * left[:, 1::2] for code in (1, -1)]) / np.sqrt(2)
-    taper = signal.windows.nuttall(halves.shape[-1] + 2)[1:-1]
+    taper = scipy.signal.windows.nuttall(halves.shape[-1] + 2)[1:-1]
     sums, differences = np.median(np.abs(fft.fft(halves * taper)) ** 2, axis=-1) / (np.log(2) * taper @ taper)
     # The median of n tapered powers scatters by about 2 / sqrt(n); this allows it five times that.
     rough = sums > fit.noise * (1 + 10 / np.sqrt(len(taper)))
