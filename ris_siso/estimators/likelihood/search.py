@@ -10,7 +10,7 @@ from ... import geometry, wavefront
 from ...channel import COSINES, DELAY, SPEED, delay_spread, delay_vector, doppler_rate, slow_time_vector
 from ...checks import Array
 from ...codebooks import Codebook
-from ...products import product
+from ...products import pieces, product
 from ...scenario import Scenario
 from ..candidates import beamwidths, candidate_directions, on_slopes
 from ..directions import search_directions
@@ -154,8 +154,7 @@ def window_for_search(fit: Fit, delay_s: float) -> Window:
 def best_matches(filters: Array, values: Array, by_speed: Array) -> tuple[Array, Array]:
     """Each of the (S, B) filters' best match to the beams' values, and the column of `by_speed` that gives it."""
     turned = (values / (np.linalg.norm(values) + 1e-300)).astype(np.complex64)[:, None] * by_speed
-    size = max(512, 32768 // turned.shape[1])
-    tables = (np.abs(product(filters[start : start + size], turned)) for start in range(0, len(filters), size))
+    tables = (np.abs(product(filters[part], turned)) for part in pieces(len(filters), turned.shape[1], 512))
     found = ((table, table.argmax(axis=1)) for table in tables)
     scores, columns = zip(*((table[np.arange(len(best)), best], best) for table, best in found), strict=True)
     return np.concatenate(scores), np.concatenate(columns)
