@@ -15,7 +15,7 @@ from scipy import fft
 
 from . import checks, geometry, wavefront
 from .checks import Array
-from .codebooks import Codebook, step_per_cosine
+from .codebooks import Codebook, steps_per_cosine
 from .hardware import Hardware
 from .products import pieces, product
 from .quadrature import phasors, rule_for
@@ -157,8 +157,7 @@ def apply_ici(scenario: Scenario, rows: Array, speed_m_s: float, derivative: boo
 
 def delay_spread(scenario: Scenario, speed_m_s: float, cosine_sum: Vector | None, duration_s: float) -> float:
     """How far, in seconds, motion and the surface's size move a path's delay from its nominal value."""
-    (n_x, n_z), (x, z) = scenario.ris_shape, (0, 0) if cosine_sum is None else cosine_sum
-    across_m = scenario.element_spacing_m * (abs(x) * n_x + abs(z) * n_z)
+    across_m = 0.0 if cosine_sum is None else np.abs(cosine_sum) @ scenario.sides_m
     return float(abs(speed_m_s) * duration_s + across_m / 2) / scenario.light_speed_m_s
 
 
@@ -178,9 +177,9 @@ def signature(
     rad_per_m_s = doppler_rate(scenario, offsets_hz)[:, None] * times_s
     values = np.exp(1j * speed_m_s * rad_per_m_s)[None]
     if cosine_sum is not None and response is not None:
-        step_rad = step_per_cosine(scenario, offsets_hz)[:, None]
-        values = values * response(step_rad * cosine_sum, derivatives)
-        values[1:] *= step_rad
+        steps_rad = steps_per_cosine(scenario, offsets_hz)
+        values = values * response(steps_rad * cosine_sum, derivatives)
+        values[1:] *= steps_rad.T[: len(values) - 1, :, None]
     if derivatives:
         return np.concatenate([values[:1], 1j * rad_per_m_s * values[:1], values[1:]])
     return values
@@ -240,7 +239,7 @@ def path_spread(scenario: Scenario, parameters: Array, duration_s: float) -> flo
     if not wave:
         return delay_spread(scenario, speed_m_s, None, duration_s)
     x, z, curvature = (abs(wave[i] + wave[3 + i]) for i in range(3))
-    widening = curvature * scenario.element_spacing_m * max(scenario.ris_shape) / 2 + hypot(*wave[6:]) * duration_s
+    widening = curvature * max(scenario.sides_m) / 2 + hypot(*wave[6:]) * duration_s
     return delay_spread(scenario, speed_m_s, (x + widening, z + widening), duration_s)
 
 
@@ -380,5 +379,5 @@ def narrowband_validity(scenario: Scenario, user: User) -> Validity:
     cells_per_m = scenario.bandwidth_hz / scenario.light_speed_m_s
     return Validity(
         float(speed_m_s * scenario.n_symbols * scenario.symbol_duration_s * cells_per_m),
-        float(max(scenario.ris_shape) * scenario.element_spacing_m * sine * cells_per_m),
+        float(max(scenario.sides_m) * sine * cells_per_m),
     )

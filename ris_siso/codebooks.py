@@ -169,19 +169,24 @@ class Codebook:
             self.prior.require_partly_in_front(scenario)
 
 
+def steps_per_cosine(scenario: Scenario, offsets_hz: Array | float = 0.0) -> Array:
+    """(..., 2): phase from one element to the next per unit of the x and z cosine, at offsets from the carrier."""
+    frequency_hz = scenario.carrier_hz + np.asarray(offsets_hz)[..., None]
+    return 2 * np.pi * scenario.spacings_m * frequency_hz / scenario.light_speed_m_s
+
+
 def step_per_cosine(scenario: Scenario, offsets_hz: Array | float = 0.0) -> Array:
-    """Phase from one element to the next per unit of direction cosine, at offsets from the carrier."""
-    frequency_hz = scenario.carrier_hz + np.asarray(offsets_hz)
-    return 2 * np.pi * scenario.element_spacing_m * frequency_hz / scenario.light_speed_m_s
+    """`steps_per_cosine` along x, which serves both axes if the elements are spaced alike."""
+    return steps_per_cosine(scenario, offsets_hz).take(0, axis=-1)
 
 
 def beam_pattern(scenario: Scenario, profile: Array, x: Array, z: Array, offset_hz: float = 0.0) -> Array:
     """Response of one (M1, M2) profile lit by the BS, on the grid of departure cosines `x` by `z`."""
-    step_rad = step_per_cosine(scenario, offset_hz)
+    steps_rad = steps_per_cosine(scenario, offset_hz)
     incident = geometry.incident_cosines(scenario)
     along_x, along_z = (
         np.exp(1j * step_rad * np.outer(np.add(grid, cosine), centred(n)))
-        for grid, cosine, n in zip((x, z), incident, scenario.ris_shape, strict=True)
+        for grid, step_rad, cosine, n in zip((x, z), steps_rad, incident, scenario.ris_shape, strict=True)
     )
     return along_x @ profile @ along_z.T
 
@@ -249,7 +254,7 @@ def directional_codebook(
     """Beams from the BS toward points drawn uniformly in the prior. Options as in `random_codebook`."""
     prior.require_partly_in_front(scenario)
     targets = geometry.cosines(scenario, prior.sample(_n_beams(scenario, paired), rng))
-    steps = -(targets + geometry.incident_cosines(scenario)) * step_per_cosine(scenario)
+    steps = -(targets + geometry.incident_cosines(scenario)) * steps_per_cosine(scenario)
     x, z = (np.outer(steps[:, axis], centred(n)) / (2 * np.pi) for axis, n in enumerate(scenario.ris_shape))
     return _from_turns(scenario, lambda run: x[run, :, None] + z[run, None, :], prior, paired, phase_bits, columns)
 
@@ -269,7 +274,7 @@ def focused_codebook(
     """
     prior.require_partly_in_front(scenario)
     points_m = scenario.to_local(np.vstack([scenario.bs_position_m, prior.sample(_n_beams(scenario, paired), rng)]))
-    x_m, z_m = (scenario.element_spacing_m * centred(n) for n in scenario.ris_shape)
+    x_m, z_m = geometry.element_axes(scenario)
     across_m2 = (points_m[:, :1] - x_m) ** 2 + points_m[:, 1:2] ** 2
     lengths_m = np.sqrt(across_m2[:, :, None] + ((points_m[:, 2:] - z_m) ** 2)[:, None, :])
     lengths_m -= np.linalg.norm(points_m, axis=1)[:, None, None]

@@ -78,15 +78,20 @@ def displaced(scenario: Scenario, rotation_deg: Vector = (0, 0, 0), shift_m: Vec
     return scenario.replace(ris_rotation=turned, ris_position_m=np.add(scenario.ris_position_m, shift_m))
 
 
+def element_axes(scenario: Scenario) -> list[Array]:
+    """The local x of each column of elements and the local z of each row, in metres."""
+    return [d * (np.arange(n) - (n - 1) / 2) for d, n in zip(scenario.spacings_m, scenario.ris_shape, strict=True)]
+
+
 def element_positions(scenario: Scenario) -> Array:
     """(M1, M2, 3) element positions in RIS axes, in metres."""
-    x, z = (scenario.element_spacing_m * (np.arange(n) - (n - 1) / 2) for n in scenario.ris_shape)
+    x, z = element_axes(scenario)
     return np.stack(np.broadcast_arrays(x[:, None], 0.0, z[None, :]), axis=-1)
 
 
 def fraunhofer_distance(scenario: Scenario) -> float:
     """2 D^2 / lambda in metres, with D the surface's diagonal."""
-    return float(2 * (scenario.element_spacing_m * np.hypot(*scenario.ris_shape)) ** 2 / scenario.wavelength_m)
+    return float(2 * np.hypot(*scenario.sides_m) ** 2 / scenario.wavelength_m)
 
 
 def radial_velocity(user: User, anchor_m: Vector) -> float:

@@ -35,6 +35,17 @@ def _rotation(value: Any) -> tuple[tuple[float, ...], ...]:
     return tuple(map(tuple, matrix.tolist()))
 
 
+def _spacing(value: Any, wavelength_m: float) -> float | tuple[float, ...]:
+    if value is None or isinstance(value, _HalfWavelength):
+        return _HalfWavelength(wavelength_m / 2)
+    pair = isinstance(value, list | tuple) or np.ndim(value) > 0
+    parts = checks.real_array("element_spacing_m", value, (2,)).tolist() if pair else [value]
+    spacings_m = tuple(checks.positive("element_spacing_m", part) for part in parts)
+    if max(spacings_m) > 20 * wavelength_m:
+        raise ValueError(f"element_spacing_m = {max(spacings_m):g} is over 20 wavelengths; give it in metres")
+    return spacings_m if pair else spacings_m[0]
+
+
 def _covariance(value: Any) -> tuple[tuple[float, ...], ...] | None:
     if value is None:
         return None
@@ -85,7 +96,8 @@ class Scenario:
     """Everything the receiver knows about the system. Defaults are Table I, with the physical light speed.
 
     The RIS lies in its local x-z plane and faces local +y. `ris_rotation` maps global to local axes.
-    `ris_shape` counts elements along local x and z. `element_spacing_m` defaults to half a wavelength.
+    `ris_shape` counts elements along local x and z. `element_spacing_m` is one number, or one for each of these
+    axes, and defaults to half a wavelength.
     `carrier_hz` is the centre of the band and `tx_power_dbm` the total over it. `element_gain_exponent`
     is the q of an element's cos^q pattern.
 
@@ -101,7 +113,7 @@ class Scenario:
     n_symbols: int = 256
     cyclic_prefix_s: float = 0.58e-6
     ris_shape: tuple[int, int] = (64, 64)
-    element_spacing_m: float = None  # type: ignore[assignment]  # always a number once constructed
+    element_spacing_m: Any = None  # a number or a pair, once constructed
     bs_position_m: Vector = (5.0, 5.0, 0.0)
     ris_position_m: Vector = (0.0, 0.0, 0.0)
     ris_rotation: Any = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
@@ -128,15 +140,11 @@ class Scenario:
             if abs(getattr(self, name)) > 300:
                 raise ValueError(f"{name} must lie between -300 and 300; it is in decibels")
         shape = checks.real_array("ris_shape", self.ris_shape, (2,))
-        derived = self.element_spacing_m is None or isinstance(self.element_spacing_m, _HalfWavelength)
         _store(
             self,
             n_subcarriers=checks.count("n_subcarriers", self.n_subcarriers),
             n_symbols=checks.count("n_symbols", self.n_symbols),
             ris_shape=tuple(checks.count("ris_shape", n) for n in shape),
-            element_spacing_m=_HalfWavelength(self.wavelength_m / 2)
-            if derived
-            else checks.positive("element_spacing_m", self.element_spacing_m),
             bs_position_m=checks.vector("bs_position_m", self.bs_position_m),
             ris_position_m=checks.vector("ris_position_m", self.ris_position_m),
             ris_rotation=_rotation(self.ris_rotation),
@@ -154,15 +162,22 @@ class Scenario:
                 f"carrier_hz = {self.carrier_hz:g} puts part of the {self.bandwidth_hz:g} Hz band below zero; "
                 "give carrier_hz and subcarrier_spacing_hz in hertz"
             )
-        if self.element_spacing_m > 20 * self.wavelength_m:
-            raise ValueError(
-                f"element_spacing_m = {self.element_spacing_m:g} is over 20 wavelengths; give it in metres"
-            )
+        _store(self, element_spacing_m=_spacing(self.element_spacing_m, self.wavelength_m))
         self.require_in_front("bs_position_m", self.bs_position_m)
 
     @property
     def wavelength_m(self) -> float:
         return self.light_speed_m_s / self.carrier_hz
+
+    @property
+    def spacings_m(self) -> Array:
+        """(2,): from one element to the next, along local x and z."""
+        return np.full(2, self.element_spacing_m)
+
+    @property
+    def sides_m(self) -> Array:
+        """(2,): the surface's width and height."""
+        return self.spacings_m * self.ris_shape
 
     @property
     def bandwidth_hz(self) -> float:

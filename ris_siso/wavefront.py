@@ -15,8 +15,9 @@ from numpy.polynomial import chebyshev
 
 from .checks import Array
 from .codebooks import Codebook
+from .geometry import element_axes
 from .products import pieces, product
-from .quadrature import centred, node_count, rule_for, time_rule
+from .quadrature import node_count, rule_for, time_rule
 from .scenario import Scenario
 
 INCOMING, OUTGOING, TURN = slice(0, 3), slice(3, 6), slice(6, 9)
@@ -68,7 +69,7 @@ def _target_jacobian(wavefront: Array, times_s: Array) -> Array:
 
 def cells(scenario: Scenario) -> Array:
     """The surface's resolution in the x cosine, the z cosine and the curvature."""
-    x_m, z_m = (scenario.element_spacing_m * n for n in scenario.ris_shape)
+    x_m, z_m = scenario.sides_m.tolist()
     return scenario.wavelength_m / np.array([x_m, z_m, max(x_m, z_m) ** 2 / 4])
 
 
@@ -82,7 +83,7 @@ def unit_phasors(phases_rad: Array, dtype: type = np.complex64) -> Array:
 
 def element_lengths(scenario: Scenario, incoming: Array, outgoing: Array) -> Array:
     """(M1, M2): the path by each element less that by the centre, in metres."""
-    x_m, z_m = (scenario.element_spacing_m * centred(n) for n in scenario.ris_shape)
+    x_m, z_m = element_axes(scenario)
     return (extra_length(x_m[:, None], z_m, incoming) + extra_length(x_m[:, None], z_m, outgoing))[0]
 
 
@@ -102,7 +103,7 @@ class _Neighbourhood(NamedTuple):
     steps_rad: tuple[float, ...]  # the most by which their phase strays from it, per element along x and z
     tolerance: float
     wavenumber: float
-    spacing_m: float
+    spacings_m: tuple[float, ...]
 
 
 def _neighbourhood(
@@ -120,14 +121,14 @@ def _neighbourhood(
         max(abs(ratio * value - (reference[i] + reference[3 + i])) for value in row for ratio in ends)
         for i, row in enumerate(sums)
     )
-    wavenumber, spacing_m = 2 * np.pi / scenario.wavelength_m, scenario.element_spacing_m
-    radius_m = spacing_m * hypot(*scenario.ris_shape) / 2
+    wavenumber, spacings_m = 2 * np.pi / scenario.wavelength_m, tuple(scenario.spacings_m.tolist())
+    radius_m = hypot(*scenario.sides_m) / 2
     bending = 2 * radius_m * (abs(shape[2]) + abs(shape[5])) * (max(strays) + max(grain[:2])) + radius_m * stray_per_m
     steps_rad = tuple(
         wavenumber * spacing_m * ceil(2 * (stray + bending) / cell) * cell / 2
-        for stray, cell in zip(strays, (cell_x, cell_z), strict=True)
+        for stray, cell, spacing_m in zip(strays, (cell_x, cell_z), spacings_m, strict=True)
     )
-    return _Neighbourhood(reference, steps_rad, tolerance, wavenumber, spacing_m)
+    return _Neighbourhood(reference, steps_rad, tolerance, wavenumber, spacings_m)
 
 
 def _stand_in(scenario: Scenario, beams: Array, dtype: type, near: _Neighbourhood) -> tuple[Array, ...]:
@@ -142,7 +143,8 @@ def _stand_in(scenario: Scenario, beams: Array, dtype: type, near: _Neighbourhoo
     lit = (beams[part] * lens for part in pieces(len(beams), lens.size))
     narrowed = np.concatenate([to_x @ own.view(to_x.dtype) for own in lit]).view(lens.dtype)
     small = product(narrowed.reshape(-1, len(to_z.T)), to_z.T).reshape(len(beams), -1)
-    x_m, z_m = (near.spacing_m * x.ravel() for x in np.meshgrid(*(r.nodes for r in rules), indexing="ij"))
+    nodes_m = (spacing_m * rule.nodes for spacing_m, rule in zip(near.spacings_m, rules, strict=True))
+    x_m, z_m = (along.ravel() for along in np.meshgrid(*nodes_m, indexing="ij"))
     lengths_m = extra_length(x_m, z_m, incoming) + extra_length(x_m, z_m, outgoing)
     return x_m, z_m, near.wavenumber * lengths_m[0], np.ascontiguousarray(small.T)
 
@@ -165,7 +167,7 @@ def response(
     precise = tolerance <= PRECISE
     beams = codebook.profiles[:: codebook.symbols_per_beam] if precise else codebook.beams
     dtype, real = (np.complex128, np.float64) if precise else (np.complex64, np.float32)
-    half_x_m, half_z_m = (scenario.element_spacing_m * n / 2 for n in scenario.ris_shape)
+    half_x_m, half_z_m = (scenario.sides_m / 2).tolist()
     radius_m, wavenumber = hypot(half_x_m, half_z_m), 2 * np.pi / scenario.wavelength_m
 
     targets, weights = wavefront[OUTGOING, None], None

@@ -8,7 +8,7 @@ from scipy import fft
 
 from .. import checks, geometry
 from ..checks import Array
-from ..codebooks import Codebook, array_response, step_per_cosine
+from ..codebooks import Codebook, array_response, steps_per_cosine
 from ..products import product
 from ..quadrature import centred
 from ..scenario import Prior, Scenario
@@ -35,7 +35,7 @@ class Candidates:
 
 def beamwidths(scenario: Scenario) -> Array:
     """The surface's resolution in x and z cosine: lambda / (M d)."""
-    return scenario.wavelength_m / (scenario.element_spacing_m * np.array(scenario.ris_shape))
+    return scenario.wavelength_m / scenario.sides_m
 
 
 def on_slopes(cosines: Array, centre: Array, widths: Array) -> Array:
@@ -87,7 +87,7 @@ def _grid(x: Array, z: Array) -> Array:
 
 def _steering(scenario: Scenario, axis: int, cosines: Array) -> Array:
     total = cosines + geometry.incident_cosines(scenario)[axis]
-    phases_rad = step_per_cosine(scenario) * np.outer(total, centred(scenario.ris_shape[axis]))
+    phases_rad = steps_per_cosine(scenario)[axis] * np.outer(total, centred(scenario.ris_shape[axis]))
     return np.exp(1j * phases_rad).astype(np.complex64)
 
 
@@ -101,10 +101,10 @@ def _grid_responses(scenario: Scenario, codebook: Codebook, x: Array, z: Array) 
 def _fft_candidates(scenario: Scenario, codebook: Codebook, everywhere: bool) -> Candidates:
     """One period of the array factor, two points a beamwidth, by a 2-D FFT of each beam."""
     sizes = [fft.next_fast_len(2 * n) for n in scenario.ris_shape]
-    period = scenario.wavelength_m / scenario.element_spacing_m
+    period = scenario.wavelength_m / scenario.spacings_m
     axis, _ = _prior_cone(scenario, codebook.prior)
-    middle = np.zeros(2) if period >= 2 else axis[::2]  # a sparse array repeats: take the prior's period
-    cosines = middle + _grid(*(period * fft.fftfreq(size) for size in sizes))
+    middle = np.where(period >= 2, 0, axis[::2])  # a sparse array repeats: take the prior's period
+    cosines = middle + _grid(*(own * fft.fftfreq(size) for own, size in zip(period, sizes, strict=True)))
     step = period / np.array(sizes)
     kept = np.flatnonzero(everywhere | allowed(scenario, codebook, cosines, step / 2))
     incident = _steering(scenario, 0, middle[:1]).T * _steering(scenario, 1, middle[1:])
@@ -122,7 +122,7 @@ def _build_candidates(scenario: Scenario, codebook: Codebook, everywhere: bool) 
     axis, half_angle_rad = _prior_cone(scenario, codebook.prior)
     step = np.minimum(beamwidths(scenario) / 4, half_angle_rad / 8)
     n_steps = np.ceil(half_angle_rad / step)
-    if everywhere or half_angle_rad > min(0.5, scenario.wavelength_m / scenario.element_spacing_m / 2):
+    if everywhere or half_angle_rad > min(0.5, scenario.wavelength_m / max(scenario.spacings_m) / 2):
         return _fft_candidates(scenario, codebook, everywhere)
     x, z = (axis[2 * i] + step[i] * np.arange(-n_steps[i], n_steps[i] + 1) for i in range(2))
     cosines = _grid(x, z)
@@ -155,7 +155,7 @@ def random_candidates(
         raise ValueError("random candidates are drawn in the prior, and this codebook has none")
     codebook.require_fit(scenario)
     cosines = geometry.cosines(scenario, codebook.prior.sample(checks.count("n_candidates", n_candidates), rng))
-    steps_rad = step_per_cosine(scenario) * (cosines + geometry.incident_cosines(scenario))
+    steps_rad = steps_per_cosine(scenario) * (cosines + geometry.incident_cosines(scenario))
     x, z = map(centred, scenario.ris_shape)
     (responses,) = array_response(codebook.beams, x, z, steps_rad, False)
     return Candidates(cosines, _as_filters(responses), None)

@@ -78,7 +78,7 @@ class Estimate:
             error_m += after_s * np.sqrt(trust @ variances)  # the two errors may be correlated, so they add in full
         centre_m = self.position_m + after_s * velocity_m_s
         if min_radius_m is None:
-            beam_rad = scenario.wavelength_m / (min(scenario.ris_shape) * scenario.element_spacing_m)
+            beam_rad = scenario.wavelength_m / min(scenario.sides_m)
             min_radius_m = 1.5 * beam_rad * geometry.distance(centre_m, scenario.ris_position_m)
         return Prior(centre_m, max(3 * error_m + swerve_m, checks.positive("min_radius_m", min_radius_m)))
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from .. import geometry
 from ..checks import Array
-from ..codebooks import Codebook, step_per_cosine
+from ..codebooks import Codebook, steps_per_cosine
 from ..estimators import Estimate, locate
 from ..estimators.candidates import allowed, beamwidths
 from .band import Band, measure_response, without_empty_subcarriers
@@ -201,8 +201,8 @@ def _may_be_mirrored(capture: Capture, estimate: Estimate) -> bool:
     scenario, codebook = capture.scenario, capture.codebook
     incident = geometry.incident_cosines(scenario)
     total = geometry.direction(estimate.channel.azimuth_rad, estimate.channel.elevation_rad)[::2] + incident
-    own, other = codebook.response(step_per_cosine(scenario) * np.array([total, -total]))[0]
-    mirror = geometry.wrap(-total - incident, scenario.wavelength_m / scenario.element_spacing_m)
+    own, other = codebook.response(steps_per_cosine(scenario) * np.array([total, -total]))[0]
+    mirror = geometry.wrap(-total - incident, scenario.wavelength_m / scenario.spacings_m)
     by_chance = np.sqrt(1 - 1e-3 ** (2 / max(len(codebook.beams) - 1, 1)))  # for one random codebook in a thousand
     is_real = abs(own @ own) > max(0.5, by_chance) * np.vdot(own, own).real
     if codebook.prior is not None and np.vdot(other, other).real > 3 * np.vdot(own, own).real:

@@ -80,7 +80,7 @@ def write_scenario(path: str | Path, scenario: Scenario, leave_out: Iterable[str
     lines, leave_out = [], set(leave_out)
     for name, value in vars(scenario).items():
         # A spacing that nobody chose is no plain float, and must go on following the carrier.
-        if value is None or name in leave_out or (name == "element_spacing_m" and type(value) is not float):
+        if value is None or name in leave_out or (name == "element_spacing_m" and type(value) not in (float, tuple)):
             continue
         lines.append(
             f"{name} = {json.dumps(value)}".replace("[[", "[\n  [").replace("], ", "],\n  ").replace("]]", "],\n]")

@@ -8,7 +8,7 @@ import numpy as np
 from ... import geometry, wavefront
 from ...channel import ACCELERATION, COSINES, CURVATURE, DELAY, INCOMING, SPEED, TURN, WAVEFRONT, doppler_rate
 from ...checks import Array
-from ...codebooks import Codebook, step_per_cosine
+from ...codebooks import Codebook, steps_per_cosine
 from ...quadrature import centred
 from ...scenario import Scenario
 from ..candidates import allowed, beamwidths, candidate_directions
@@ -40,7 +40,7 @@ def _curvature_on_hyperboloid(fit: Fit, delay_s: float, cosines: Array) -> Array
 
 def _top_curvature(scenario: Scenario) -> float:
     """Nearer than twice the surface's diagonal, the elements' amplitudes differ too much for this model."""
-    return float(0.5 / (scenario.element_spacing_m * np.hypot(*scenario.ris_shape)))
+    return float(0.5 / np.hypot(*scenario.sides_m))
 
 
 def curved(fit: Fit, path: Array) -> Array:
@@ -105,8 +105,8 @@ def _tiles(fit: Fit, template: Array, beams: Array, by_delay: bool) -> Iterator[
             curvatures = own[kept].min() + np.ptp(own[kept]) * (np.arange(n_steps) + 0.5) / n_steps
         aim = grid[kept].mean(axis=0)
         to_x, to_z = (
-            wavefront.unit_phasors(step_per_cosine(scenario) * np.outer(along + shift, centred(n)))
-            for along, shift, n in zip(offsets, centre - aim, scenario.ris_shape, strict=True)
+            wavefront.unit_phasors(2 * np.pi / scenario.wavelength_m * np.outer(along + shift, elements_m))
+            for along, shift, elements_m in zip(offsets, centre - aim, geometry.element_axes(scenario), strict=True)
         )
         for curvature in curvatures:
             lengths_m = wavefront.element_lengths(scenario, template[INCOMING], np.array([*aim, curvature]))
@@ -136,7 +136,7 @@ def starts(fit: Fit, window: Window, data: Array, by_delay: bool, guide: Array |
         speeds_m_s += window.speed_m_s
     else:
         template, used, direction = guide, slice(None), wavefront.direction_of(guide[WAVEFRONT])
-        rates = step_per_cosine(scenario) * (guide[TURN] - direction * (direction @ guide[TURN]))[::2]
+        rates = steps_per_cosine(scenario) * (guide[TURN] - direction * (direction @ guide[TURN]))[::2]
         by_x, by_z = (
             wavefront.unit_phasors(r * np.outer(times_s, centred(n)))
             for r, n in zip(rates, scenario.ris_shape, strict=True)

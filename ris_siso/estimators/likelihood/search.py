@@ -206,9 +206,9 @@ def plane_starts(window: Window, codebook: Codebook, data: Array, n_peaks: int) 
 
 def twins(scenario: Scenario, codebook: Codebook, path: Array) -> list[Array]:
     """Paths in other directions that look the same at the carrier: grating lobes, and a 1-bit surface's mirror beam."""
-    period = scenario.wavelength_m / scenario.element_spacing_m
-    turns = sorted(range(-int(2.1 / period), int(2.1 / period) + 1), key=abs)[:7]
-    shifts = [(x, z) for x in turns for z in turns]
+    period = scenario.wavelength_m / scenario.spacings_m
+    along_x, along_z = (sorted(range(-int(2.1 / own), int(2.1 / own) + 1), key=abs)[:7] for own in period)
+    shifts = [(x, z) for x in along_x for z in along_z]
     origins = [path[COSINES], -2 * path[3:5] - path[COSINES]][: 1 + codebook.binary]
     cosines = [origin + period * np.array(shift) for origin in origins for shift in shifts][1:]
     return [np.concatenate([path[:6], pair, path[8:]]) for pair in cosines]
