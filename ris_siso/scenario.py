@@ -13,6 +13,8 @@ from .checks import Array
 Vector = Any
 
 _DOUBTS = ("oscillator_std_ppm", "ris_rotation_std_deg", "ris_position_std_m", "ris_delay_std_s")
+KNOWN = {"known_clock_bias_s": "known_clock_std_s", "known_height_m": "known_height_std_m"}
+"""Each value that may be known of the user, and the field that holds its doubt."""
 
 
 class _HalfWavelength(float):
@@ -49,11 +51,26 @@ def _spacing(value: Any, wavelength_m: float) -> float | tuple[float, ...]:
 def _covariance(value: Any) -> tuple[tuple[float, ...], ...] | None:
     if value is None:
         return None
-    matrix = checks.real_array("ris_pose_covariance", value, (7, 7))
+    with_clock = isinstance(value, list | tuple | np.ndarray) and len(value) == 8
+    matrix = checks.real_array("ris_pose_covariance", value, (8, 8) if with_clock else (7, 7))
     slack = 1e-6 * np.abs(matrix).max()
     if np.abs(matrix - matrix.T).max() > slack or np.linalg.eigvalsh(matrix)[0] < -slack:
         raise ValueError("ris_pose_covariance is no covariance: it must be symmetric, with no negative eigenvalue")
     return tuple(map(tuple, matrix.tolist()))
+
+
+def _response(value: Any) -> tuple[Any, ...] | None:
+    if value is None:
+        return None
+    gains = checks.complex_array("ris_response", value).astype(complex)
+    if gains.ndim == 0 or gains.shape[:-1] not in [(), (2,)] or gains.shape[-1] < 2:
+        raise ValueError(
+            f"ris_response has shape {gains.shape}; list two or more gains across the band, "
+            "or one such list for each of the two states"
+        )
+    if not (gains[0] - gains[1] if gains.ndim == 2 else gains).any():
+        raise ValueError("ris_response says that switching the surface changes nothing; check its values")
+    return tuple(map(tuple, gains.tolist()) if gains.ndim == 2 else gains.tolist())
 
 
 def _require_possible_size(scenario: "Scenario") -> None:
@@ -77,7 +94,7 @@ def _symbol_times(scenario: "Scenario") -> tuple[float, ...] | None:
     if len(times_s) != scenario.n_symbols:
         raise ValueError(f"symbol_times_s has {len(times_s)} values, but n_symbols is {scenario.n_symbols}")
     steps = np.diff(times_s) * scenario.subcarrier_spacing_hz
-    if (steps < 0.999).any() or (len(steps) and steps.min() > 1e5):
+    if (steps < 0.999).any():
         raise ValueError(
             "symbol_times_s must be in seconds, and rise by at least 1 / subcarrier_spacing_hz from symbol to symbol"
         )
@@ -104,7 +121,16 @@ class Scenario:
     `symbol_times_s` gives the start of each symbol, if they are not evenly spaced. `ris_delay_s` is a delay that
     the surface itself adds. Each `_std_` field declares a doubt, as a standard deviation per axis, which enters
     bounds and covariances. `ris_pose_covariance` couples the errors of rotation (about the RIS axes), position and
-    delay: it is their 7 x 7 covariance in units of those fields, and by default the identity.
+    delay: it is their 7 x 7 covariance in units of those fields, and by default the identity. An eighth row and
+    column couple the error of the known clock to them.
+
+    `ris_response` is how the elements' reflection changes over the band, as complex gains at evenly spaced
+    frequencies from the first subcarrier to the last. One list multiplies every profile. Two lists are what the states
+    +1 and -1 of a two-state surface really reflect.
+
+    Three facts may be known of the user. `at_rest` says that it stands still; its oscillator may still be off, unless
+    the clock is known too. `known_clock_bias_s` says that both ends share a clock, with that delay between them.
+    `known_height_m` is its global z. A `known_` doubt counts only if its value is given.
     """
 
     carrier_hz: float = 30e9
@@ -129,16 +155,25 @@ class Scenario:
     ris_position_std_m: float = 0.0
     ris_delay_std_s: float = 0.0
     ris_pose_covariance: Any = None
+    ris_response: Any = None
+    at_rest: bool = False
+    known_clock_bias_s: float | None = None
+    known_clock_std_s: float = 0.0
+    known_height_m: float | None = None
+    known_height_std_m: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("carrier_hz", "subcarrier_spacing_hz", "light_speed_m_s"):
             _store(self, **{name: checks.positive(name, getattr(self, name))})
-        for name in ("cyclic_prefix_s", "element_gain_exponent", *_DOUBTS):
+        for name in ("cyclic_prefix_s", "element_gain_exponent", *_DOUBTS, *KNOWN.values()):
             _store(self, **{name: checks.positive(name, getattr(self, name), or_zero=True)})
         for name in ("tx_power_dbm", "noise_psd_dbm_hz", "noise_figure_db"):
             _store(self, **{name: checks.number(name, getattr(self, name))})
             if abs(getattr(self, name)) > 300:
                 raise ValueError(f"{name} must lie between -300 and 300; it is in decibels")
+        for name in KNOWN:
+            _store(self, **{name: None if getattr(self, name) is None else checks.number(name, getattr(self, name))})
+        checks.choice("at_rest", self.at_rest, (True, False))
         shape = checks.real_array("ris_shape", self.ris_shape, (2,))
         _store(
             self,
@@ -150,12 +185,14 @@ class Scenario:
             ris_rotation=_rotation(self.ris_rotation),
             ris_delay_s=checks.number("ris_delay_s", self.ris_delay_s),
             ris_pose_covariance=_covariance(self.ris_pose_covariance),
+            ris_response=_response(self.ris_response),
+            at_rest=bool(self.at_rest),
         )
         _require_possible_size(self)
         _store(self, symbol_times_s=_symbol_times(self))
         # No radio comes near a hundredth of a second, while a value typed in microseconds is above it.
-        for name in ("cyclic_prefix_s", "ris_delay_s", "ris_delay_std_s"):
-            if abs(getattr(self, name)) > max(0.01, 1 / self.subcarrier_spacing_hz):
+        for name in ("cyclic_prefix_s", "ris_delay_s", "ris_delay_std_s", "known_clock_bias_s", "known_clock_std_s"):
+            if abs(getattr(self, name) or 0) > max(0.01, 1 / self.subcarrier_spacing_hz):
                 raise ValueError(f"{name} = {getattr(self, name):g} is far too long; give it in seconds, as in 0.58e-6")
         if self.bandwidth_hz >= 2 * self.carrier_hz:
             raise ValueError(
