@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 import ris_siso as rs
 
 ROOT = Path(__file__).parents[1]
-RELEASED = ROOT / "tests" / "released" / "1.0.1"
+RELEASED = ROOT / "tests" / "released"  # a folder for each release
 SHARED = ROOT.parent / "shared" / "data"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the outside data in ../shared/data is absent")
 

@@ -4,8 +4,10 @@ import argparse
 import ast
 import dataclasses
 import inspect
+import io
+import json
 import textwrap
-from contextlib import suppress
+from contextlib import redirect_stdout, suppress
 from pathlib import Path
 from unittest import mock
 
@@ -96,6 +98,32 @@ def commands():
     parser = parse.call_args.args[0]
     (below,) = (action for action in parser._actions if isinstance(action, argparse._SubParsersAction))
     return {"ris-siso": _actions(parser)} | {f"ris-siso {name}": _actions(own) for name, own in below.choices.items()}
+
+
+def _keys(value):
+    return {key: _keys(item) for key, item in value.items()} if isinstance(value, dict) else None
+
+
+def printed_keys(arguments):
+    """The keys of what a command prints with --json, and of the tables within it."""
+    with redirect_stdout(io.StringIO()) as printed:
+        assert main([*map(str, arguments), "--json"]) == 0
+    return _keys(json.loads(printed.getvalue()))
+
+
+def lost_keys(old, new):
+    for key, inner in old.items():
+        if key not in (new or ()):
+            yield key
+        elif inner:
+            yield from (f"{key}.{name}" for name in lost_keys(inner, new[key]))
+
+
+def code_cells(notebook):
+    """Each one's source, and whether papermill puts the parameters after it."""
+    cells = json.loads(notebook.read_text(encoding="utf-8"))["cells"]
+    code = (cell for cell in cells if cell["cell_type"] == "code")
+    return tuple(("".join(cell["source"]), "parameters" in cell["metadata"].get("tags", ())) for cell in code)
 
 
 def _is_kept(old, new):

@@ -1,6 +1,7 @@
-"""Every name, signature, flag and notebook parameter of release 1.0.1 is still there. More may be added."""
+"""Every name, signature, flag and notebook parameter of each release is still there. More may be added."""
 
 import json
+import pkgutil
 from dataclasses import dataclass
 from importlib import import_module
 from typing import NamedTuple
@@ -8,41 +9,67 @@ from typing import NamedTuple
 import pytest
 from cases import RELEASED, ROOT
 from released import surface
+from released.releases import COMMITS
 
 from ris_siso.book.build.notebooks import defaults, parse_value
 
-NAMES, COMMANDS, NOTEBOOKS = (
-    json.loads((RELEASED / f"{name}.json").read_text()) for name in ("names", "commands", "notebooks")
-)
+
+def recorded(name):
+    return {release: json.loads((RELEASED / release / f"{name}.json").read_text()) for release in COMMITS}
+
+
+def each(tables):
+    return [(release, key) for release, table in tables.items() for key in table]
+
+
+NAMES, COMMANDS, NOTEBOOKS, IMPORTS = map(recorded, ("names", "commands", "notebooks", "imports"))
+MODULES = {release: sorted({key.partition(":")[0] for key in names}) for release, names in NAMES.items()}
 
 
 def breaks(name, old, thing):
-    if name.endswith("_VERSION") or name.startswith("MAX_"):
+    if (name.endswith("_VERSION") or name.startswith("MAX_")) and isinstance(old.get("value"), int | float):
         return ["was lowered"] * (thing < old["value"])
-    if name in ("COLOURS", "LABELS"):  # the look may change
+    if name == "ESTIMATOR_VERSIONS":
+        return [f"was lowered for {key}" for key, version in old["value"].items() if thing.get(key, 0) < version]
+    if name in ("COLOURS", "LABELS", "MOVED"):  # the look may change, and a module may move again
         return [f"lost {key}" for key in old["value"] if key not in thing]
     return [] if name == "__version__" else list(surface.breaks(old, surface.describe(thing)))
 
 
-@pytest.mark.parametrize("path", sorted({key.partition(":")[0] for key in NAMES}))
-def test_module(path):
+@pytest.mark.parametrize(("release", "path"), each(MODULES))
+def test_module(release, path):
     module, found = import_module(path), []
-    for name, old in ((key.partition(":")[2], old) for key, old in NAMES.items() if key.startswith(f"{path}:")):
-        texts = breaks(name, old, getattr(module, name)) if hasattr(module, name) else ["is gone"]
-        found += [f"{name} {text}" for text in texts]
+    for key, old in NAMES[release].items():
+        if key.startswith(f"{path}:"):
+            name = key.partition(":")[2]
+            texts = breaks(name, old, getattr(module, name)) if hasattr(module, name) else ["is gone"]
+            found += [f"{name} {text}" for text in texts]
     assert found == []
 
 
-@pytest.mark.parametrize("command", COMMANDS)
-def test_command(command):
-    assert list(surface.flag_breaks(COMMANDS[command], surface.commands()[command])) == []
+@pytest.mark.parametrize(("release", "command"), each(COMMANDS))
+def test_command(release, command):
+    assert list(surface.flag_breaks(COMMANDS[release][command], surface.commands()[command])) == []
 
 
-@pytest.mark.parametrize("notebook", NOTEBOOKS)
-def test_notebook_takes_its_parameters(notebook):
+@pytest.mark.parametrize(("release", "notebook"), each(NOTEBOOKS))
+def test_notebook_takes_its_parameters(release, notebook):
     now = defaults(ROOT / "notebooks" / f"{notebook}.ipynb")
-    for name, value in NOTEBOOKS[notebook].items():
+    for name, value in NOTEBOOKS[release][notebook].items():
         assert parse_value(name, str(value), now[name]) == value
+
+
+def exists(name):
+    try:
+        pkgutil.resolve_name(f"ris_siso.{name}")
+    except (ImportError, AttributeError):
+        return False
+    return True
+
+
+@pytest.mark.parametrize(("release", "notebook"), each(IMPORTS))
+def test_a_copy_of_the_notebook_finds_what_it_imports(release, notebook):
+    assert [name for name in IMPORTS[release][notebook] if not exists(name)] == []
 
 
 @dataclass
@@ -101,6 +128,12 @@ class Triple(NamedTuple):
 )
 def test_the_guard_tells_growth_from_a_break(old, new, expected):
     assert list(surface.breaks(surface.describe(old), surface.describe(new))) == expected
+
+
+def test_the_guard_does_so_for_printed_keys():
+    old = {"a": None, "b": {"c": None}}
+    assert list(surface.lost_keys(old, {"a": {"new": None}, "b": {"c": None, "d": None}, "e": None})) == []
+    assert list(surface.lost_keys(old, {"b": None})) == ["a", "b.c"]
 
 
 def test_the_guard_does_so_for_flags():
