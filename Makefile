@@ -3,19 +3,23 @@ PYTHON ?= python3
 PRESET ?=
 # Further flags for ris-siso, such as ARGS="--recompute --workers 4".
 ARGS ?=
+# It builds a book at the smoke preset. Leave it empty to test without one.
+BROWSER_TEST ?= tests/book/build/test_book.py
 BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 READY := .venv/.installed
+# The notebooks get no store, so that what they compute tests today's code. The two test processes fill the
+# cores, so a sweep starts workers only where a test asks for them.
+PYTEST := RIS_SISO_STORE= LOKY_MAX_CPU_COUNT=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 .PHONY: book test lint bench results
 
 book: $(READY)
 	@$(BIN)/ris-siso book $(if $(PRESET),--preset $(PRESET)) $(ARGS)
 
-# The notebooks get no store, so that what they compute tests today's code. The two test processes fill the
-# cores, so a sweep starts workers only where a test asks for them.
+# The unit tests come first, so that a failure shows before any notebook runs.
 test: $(READY)
-	RIS_SISO_STORE= LOKY_MAX_CPU_COUNT=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder \
-		--nbval-lax --nbval-current-env tests $(sort $(wildcard notebooks/*.ipynb))
+	$(PYTEST) tests --ignore tests/book/build/test_book.py
+	$(PYTEST) --nbval-lax --nbval-current-env $(BROWSER_TEST) $(sort $(wildcard notebooks/*.ipynb))
 
 lint: $(READY)
 	$(BIN)/ruff check .
