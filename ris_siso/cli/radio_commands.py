@@ -12,13 +12,15 @@ from ..channel import ALL_CHANNELS, simulate
 from ..checks import Array
 from ..codebooks import Codebook, directional_codebook, focused_codebook, random_codebook
 from ..files.captures import Capture, write_capture
-from ..files.scenario_files import read_scenario
+from ..files.responses import with_ris_response
+from ..files.scenario_files import overridden, read_settings, scenario_from
+from ..files.text import blaming
 from ..geometry import require_valid_user
 from ..hardware import Hardware
 from ..nr import PRS_OFFSETS, nr_symbol_times, prs_comb
 from ..rays import line_of_sight
 from ..scenario import TABLE_I, Prior, Scenario, User
-from . import capture_commands
+from . import capture_commands, facts
 from .reports import report
 
 _AIMED = {"directional": directional_codebook, "focused": focused_codebook}
@@ -34,13 +36,26 @@ _FAULTS = {
 }
 
 
+def _scenario(arguments: Namespace) -> Scenario:
+    if arguments.scenario is None:
+        scenario = Scenario(**overridden(vars(TABLE_I), facts.overrides(arguments)))
+    else:
+        settings = overridden(read_settings(arguments.scenario), facts.overrides(arguments))
+        with blaming(arguments.scenario):
+            scenario = scenario_from(settings)
+    return with_ris_response(scenario, arguments.ris_response) if arguments.ris_response else scenario
+
+
 def _system(arguments: Namespace) -> tuple[Scenario, Codebook, User, np.random.Generator]:
-    scenario = TABLE_I if arguments.scenario is None else read_scenario(arguments.scenario)
+    if arguments.at_rest and any(arguments.velocity):
+        raise ValueError("--at-rest contradicts --velocity; leave out one of them")
+    scenario = _scenario(arguments)
     if arguments.nr_timing:
         if scenario.symbol_times_s is not None:
             raise ValueError("the scenario already gives symbol_times_s; leave out --nr-timing")
         scenario = scenario.replace(symbol_times_s=nr_symbol_times(scenario.subcarrier_spacing_hz, scenario.n_symbols))
-    user = User(arguments.user, arguments.velocity, arguments.clock_bias)
+    clock_bias_s = (scenario.known_clock_bias_s or 0.0) if arguments.clock_bias is None else arguments.clock_bias
+    user = User(arguments.user, arguments.velocity, clock_bias_s)
     require_valid_user(scenario, user)
     rng = np.random.default_rng(checks.count("--seed", arguments.seed, 0))
     options = {"paired": not arguments.unpaired, "phase_bits": arguments.phase_bits, "columns": arguments.columns}
@@ -65,10 +80,11 @@ def _bound(arguments: Namespace) -> None:
     rows = {
         "position (PEB)": (bounds.position_m, "m"),
         "clock bias": (bounds.clock_bias_s, "s"),
-        "velocity" if arguments.channel == "spherical" else "velocity (v_z = 0)": (bounds.velocity_m_s, "m/s"),
     }
+    if not scenario.at_rest:
+        rows["velocity" if arguments.channel == "spherical" else "velocity (v_z = 0)"] = bounds.velocity_m_s, "m/s"
     lines = {label: f"{x:.3g} {unit}" if np.isfinite(x) else "not identifiable" for label, (x, unit) in rows.items()}
-    report(arguments, bounds, lines)
+    report(arguments, bounds, lines | ({"velocity": "at rest, as declared"} if scenario.at_rest else {}))
 
 
 def _simulate(arguments: Namespace) -> None:
@@ -91,7 +107,7 @@ def _add_system_options(parser: ArgumentParser) -> None:
     add("--scenario", metavar="FILE", help="TOML file (default: Table I)")
     add("--user", required=True, help="position in metres", **point)
     add("--velocity", default=(0, 0, 0), help="in m/s (default: at rest)", **point)
-    add("--clock-bias", type=float, default=0.0, metavar="SECONDS")
+    add("--clock-bias", type=float, metavar="SECONDS", help="default: the known one, or else 0")
     add("--channel", choices=ALL_CHANNELS, default="wideband", help="default: wideband")
     add("--codebook", choices=(*_AIMED, "random"), default="directional", help="default: directional")
     add("--prior-centre", help="in metres (default: drawn within the radius of the user)", **point)
@@ -103,6 +119,7 @@ def _add_system_options(parser: ArgumentParser) -> None:
     add("--comb", type=int, choices=list(PRS_OFFSETS), help="send only the comb of 5G's positioning reference signal")
     add("--nr-timing", action="store_true", help="time the symbols as 5G does")
     add("--seed", type=int, default=0)
+    facts.add_options(parser)
 
 
 def register(commands: Any) -> None:

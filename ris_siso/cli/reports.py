@@ -14,7 +14,9 @@ import numpy as np
 from ..checks import Array
 from ..estimators import Estimate
 from ..files.atomic import replacing
+from ..files.scenario_files import complex_text
 from ..files.text import FileError
+from ..scenario import Scenario
 
 Result = Estimate | FileError
 
@@ -24,7 +26,7 @@ TABLE_HEADING = f"{'frame':>6}{'x (m)':>10}{'y (m)':>10}{'z (m)':>10}{'error (m)
 
 
 def plain(value: Any) -> Any:
-    """As strict JSON has it: an infinite number becomes null."""
+    """As strict JSON has it: an infinite number becomes null, and a complex one text."""
     if is_dataclass(value):
         return {field.name: plain(getattr(value, field.name)) for field in fields(value)}
     if hasattr(value, "_asdict"):
@@ -34,6 +36,8 @@ def plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | tuple):
         return [plain(item) for item in value]
     value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, complex):
+        return complex_text(value)
     return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
@@ -60,12 +64,21 @@ def _verdict(result: Result) -> str:
     return "NO: " + "; ".join(_problems(result)) if _problems(result) else "yes"
 
 
-def estimate_lines(estimate: Estimate) -> dict[str, str]:
+def _without_direct_path(scenario: Scenario | None) -> str:
+    facts = {"clock": "known_clock_bias_s", "height": "known_height_m"}
+    if known := [word for word, name in facts.items() if getattr(scenario, name, None) is not None]:
+        return f"not used: the range rests on the known {' and '.join(known)}"
+    return "blocked: only the wavefront's curvature gives range"
+
+
+def estimate_lines(estimate: Estimate, scenario: Scenario | None = None) -> dict[str, str]:
     lines = {"position": numbers(estimate.position_m, 4) + " m"}
     if estimate.position_covariance_m2 is not None:
         lines["expected error"] = f"{expected_error(estimate.position_covariance_m2):.2g} m"
     lines["clock bias"] = f"{estimate.clock_bias_s * 1e9:.3f} ns"
-    if estimate.velocity_m_s[2]:  # it is exactly zero where it is assumed
+    if not estimate.velocity_m_s.any() and not expected_error(estimate.velocity_covariance_m2_s2) > 0:
+        lines["velocity"] = "at rest, as declared"
+    elif estimate.velocity_m_s[2]:  # it is exactly zero where it is assumed
         error_m_s = expected_error(estimate.velocity_covariance_m2_s2)
         lines["velocity"] = f"{numbers(estimate.velocity_m_s, 2)} m/s, expected error {error_m_s:.2g} m/s"
     else:
@@ -74,18 +87,18 @@ def estimate_lines(estimate: Estimate) -> dict[str, str]:
         lines["oscillator"] = f"{estimate.oscillator_ppm:z.3f} ppm" if estimate.oscillator_ppm else "taken as exact"
     lines["model"] = estimate.model
     if estimate.direct_path is not None:
-        lines["direct path"] = "seen" if estimate.direct_path else "blocked: only the wavefront's curvature gives range"
+        lines["direct path"] = "seen" if estimate.direct_path else _without_direct_path(scenario)
     if estimate.n_direct_echoes is not None:
         lines["echoes"] = f"{estimate.n_direct_echoes} direct, {estimate.n_reflected_echoes} reflected"
     return lines | {"reliable": _verdict(estimate)}
 
 
-def table_row(index: int, result: Result) -> str:
+def table_row(index: int, result: Result, no_direct_path: str = "blocked") -> str:
     if isinstance(result, FileError):
         return f"{index:6}{'':53}  {_verdict(result)}"
     position = "".join(f" {value:z9.4f}" for value in result.position_m)
     error = "" if result.position_covariance_m2 is None else f"{expected_error(result.position_covariance_m2):.2g}"
-    blocked = " (direct path blocked)" * (result.reliable and result.direct_path is False)
+    blocked = f" (direct path {no_direct_path})" * (result.reliable and result.direct_path is False)
     return f"{index:6}{position} {error:>10} {result.clock_bias_s * 1e9:11.3f}  {_verdict(result)}{blocked}"
 
 

@@ -1,4 +1,4 @@
-"""Users' files: scenarios, captures, recordings, surveyed points and ray lists."""
+"""Users' files: scenarios, captures, recordings, analysers' sweeps, surveyed points and ray lists."""
 
 from .band import measure_response
 from .captures import Capture, read_capture, read_recording, write_capture
@@ -9,6 +9,7 @@ from .ray_files import read_rays, read_site
 from .recordings import locate_recording
 from .scenario_files import read_scenario, write_scenario
 from .sionna import rays_from_sionna
+from .sweeps import read_sweeps
 from .text import FileError
 
 __all__ = [
@@ -25,6 +26,7 @@ __all__ = [
     "read_recording",
     "read_scenario",
     "read_site",
+    "read_sweeps",
     "write_capture",
     "write_scenario",
 ]

@@ -1,5 +1,6 @@
 """Captures: one received frame or many, with the profiles (and pilots, and prior) that belong to them."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
@@ -15,19 +16,23 @@ from ..channel import checked_pilots
 from ..checks import Array
 from ..codebooks import Codebook
 from ..scenario import Prior, Scenario
-from .arrays import Readers, open_arrays
+from .arrays import Readers, Stored, open_arrays
 from .atomic import replacing
 from .band import measure_response, without_empty_subcarriers
 from .conventions import Conventions
 from .layouts import FRAME_LAYOUTS, PROFILE_LAYOUTS, View, as_pilots, as_profiles, find_layout, oriented
-from .scenario_files import RECEIVER_KEYS, read_settings, scenario_from
+from .responses import band_hz, given_response, in_file_order, trace_at, with_ris_response
+from .scenario_files import RECEIVER_KEYS, overridden, read_settings, scenario_from
+from .sweeps import read_frame, require_one_each, sweep_files, with_band
 from .text import FileError, blaming
+from .traces import is_sweep
 from .variables import VARIABLES, find_variables, named, variable_flag
 
 __all__ = ["VARIABLES", "Capture", "open_frames", "read_capture", "read_recording", "variable_flag", "write_capture"]
 
 FORMAT_VERSION = 1
 _MAX_REFERENCE_FRAMES = 16
+_CONTAINER_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5")
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +45,8 @@ class Capture:
     pilots: Array | None = None
     conventions: Conventions = field(default_factory=Conventions, repr=False)
     """What was stated of the file. It has been applied, and `locate_capture` does not question it."""
+    swept: bool = field(default=False, repr=False)
+    """Whether a network analyser took it. That has no guard bands, no spike at the centre and only one order."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +60,7 @@ class _Recipe:
     sizes: dict[str, int]
     conventions: Conventions
     shared: dict[str, Array]
+    swept: bool
     codebook: Codebook | None = None  # if all frames share it
 
     def make_codebook(self, values: dict[str, Array]) -> Codebook:
@@ -98,8 +106,9 @@ class _Recipe:
             if conventions.guard is not None:
                 index = np.arange(len(frame))[:, None]
                 frame = frame * ((index >= conventions.guard[0]) & (index < len(frame) - conventions.guard[1]))
-            frame, codebook = without_empty_subcarriers(frame, pilots), self.codebook or self.make_codebook(values)
-            return Capture(frame, self.make_scenario(values), codebook, pilots, conventions)
+            frame = frame if self.swept else without_empty_subcarriers(frame, pilots)
+            codebook = self.codebook or self.make_codebook(values)
+            return Capture(frame, self.make_scenario(values), codebook, pilots, conventions, self.swept)
 
 
 def _read(role: str, view: View, index: int = 0) -> Array:
@@ -109,13 +118,18 @@ def _read(role: str, view: View, index: int = 0) -> Array:
     return values.astype(float) if values.dtype.kind in "biu" else values
 
 
-def _stated(scenario: Scenario | str | Path) -> tuple[Scenario, dict[str, int]]:
+def _stated(
+    scenario: Scenario | str | Path, overrides: Mapping[str, Any], frequencies_hz: Array | None
+) -> tuple[Scenario, dict[str, int]]:
     """The scenario, with stand-ins for the sizes that its file leaves out, and the sizes that it does give."""
     if isinstance(scenario, Scenario):
-        settings, known = vars(scenario), scenario
+        settings = overridden(vars(scenario), overrides)
+        known = Scenario(**(settings if frequencies_hz is None else with_band(settings, frequencies_hz)))
     else:
-        settings = read_settings(scenario, RECEIVER_KEYS)
+        required = [key for key in RECEIVER_KEYS if frequencies_hz is None or key.endswith("position_m")]
+        settings = overridden(read_settings(scenario, (key for key in required if key not in overrides)), overrides)
         with blaming(scenario):
+            settings = settings if frequencies_hz is None else with_band(settings, frequencies_hz)
             known = scenario_from({"n_subcarriers": 1, "n_symbols": 1, "ris_shape": (1, 1)} | settings)
     m1, m2 = known.ris_shape
     by_key = {
@@ -126,46 +140,91 @@ def _stated(scenario: Scenario | str | Path) -> tuple[Scenario, dict[str, int]]:
     return known, {axis: size for key, sizes in by_key.items() if key in settings for axis, size in sizes.items()}
 
 
-def _gather(paths: Sequence[str | Path], frame_name: str, stack: ExitStack) -> Readers:
-    """The variables of several files. Of two with one name, the earlier file's counts."""
+def _gather(paths: Sequence[str | Path], lone_name: str | None, stack: ExitStack) -> Readers:
+    """The variables of several files. Of two with one name, the earlier file's counts.
+
+    If the first file is one array with no name of its own, as any .npy file is, it is called `lone_name`.
+    """
     arrays: Readers = {}
     for place, path in enumerate(paths):
         with blaming(path):
+            if is_sweep(Path(path).expanduser()):
+                raise ValueError("this is a single sweep; name the folder that holds one for each profile")
             own = stack.enter_context(open_arrays(Path(path).expanduser()))
             if "format_version" in own and (own["format_version"]().real > FORMAT_VERSION).any():
                 raise ValueError("its format_version is newer than this release; upgrade ris-siso")
-        if place == 0 and list(own) == [Path(path).stem] and "," not in frame_name:  # as in any .npy file
-            own = {frame_name: replace(own[Path(path).stem], name=frame_name)}
+        if place == 0 and list(own) == [Path(path).stem] and lone_name and "," not in lone_name:
+            own = {lone_name: replace(own[Path(path).stem], name=lone_name)}
         arrays = own | arrays
     return arrays
 
 
-def _given_response(source: Any, n_subcarriers: int) -> Array:
-    if isinstance(source, str | Path):
-        with blaming(source), open_arrays(Path(source).expanduser()) as arrays:
-            names = [name for name in arrays if len(arrays) == 1 or name.lower().endswith("response")]
-            if len(names) != 1:
-                raise ValueError("it must hold one array, or one called frequency_response")
-            return _given_response(arrays[names[0]](), n_subcarriers)
-    response = checks.complex_array("frequency_response", source).squeeze()
-    if response.shape != (n_subcarriers,):
-        raise ValueError(
-            f"frequency_response has shape {response.shape}; give one gain for each of Y's {n_subcarriers} subcarriers"
-        )
-    return response
+def _sweeps_in(path: str | Path, frame_name: str, conventions: Conventions, others: Sequence[Any]) -> list[Path]:
+    """Nothing for a file, or for a folder whose frame is an array."""
+    if not (folder := Path(path).expanduser()).is_dir():
+        return []
+    with blaming(path), open_arrays(folder) as arrays:
+        if named(arrays, frame_name):
+            return []
+        files = sweep_files(folder, conventions.ignore, others)
+        if not (files or arrays):
+            raise ValueError("this folder holds no Touchstone or Keysight CSV files, and no .npy files")
+        return files
 
 
-def _measured_response(references: Iterator[Callable[[], Capture]], conventions: Conventions, n_rows: int) -> Array:
-    """In the file's own order and sign, as if it had been given."""
+def _beside_sweeps(
+    path: str | Path, with_files: Sequence[str | Path], names: Mapping[str, str], stack: ExitStack
+) -> Readers:
+    """The variables that go with a folder of sweeps. The files that the user names count before the folder's own."""
+
+    def gather(paths: Sequence[str | Path]) -> Readers:
+        """A lone array that has no other role is the profiles, whatever it is called."""
+        arrays = _gather(paths, None, stack)
+        if len(arrays) == 1 and not any(named(arrays, name) for name in (*VARIABLES, *names.values())):
+            return {"profiles": replace(next(iter(arrays.values())), name="profiles")}
+        return arrays
+
+    folder, arrays = Path(path).expanduser(), gather(with_files)
+    if not named(arrays, names.get("profiles", "profiles")):
+        own = [file for file in sorted(folder.iterdir()) if file.stem.lower() == "profiles"]
+        usable = [file for file in own if file.suffix.lower() in _CONTAINER_SUFFIXES]
+        if len(usable) > 1:
+            raise ValueError(f"it holds both {usable[0].name} and {usable[1].name}; choose one with --with")
+        if not (usable or with_files or "profiles" in names):
+            raise ValueError(
+                (f"{own[0].name} is in no format for profiles" if own else "the sweeps' profiles are missing")
+                + "; save them in this folder as profiles.npy, .npz, .mat or .h5, or name such a file with --with"
+            )
+        arrays = gather(usable) | arrays
+    return _gather([folder], None, stack) | arrays
+
+
+def _require_profile_each(files: list[Path], profiles: Stored, stated: Mapping[str, int]) -> None:
+    shape = [n for n in profiles.shape if n != 1] or [1]
+    if "L" in stated:
+        require_one_each(files, stated["L"], f"the scenario has n_symbols = {stated['L']}")
+    counts = [n for n in (shape[0], shape[-1]) if math.prod(shape) == n * stated.get("M", 0)] or [shape[0], shape[-1]]
+    if len(files) not in shape or (len(shape) <= 3 and len(files) not in counts):
+        count = min(counts, key=lambda n: abs(n - len(files)))
+        require_one_each(files, count, f"{count} profiles, of shape {profiles.shape}")
+
+
+def _swept_reference(source: str | Path, frame_name: str, scenario: Scenario, conventions: Conventions) -> Array | None:
+    """The response that one sweep or a folder of them shows, or None if the reference is another kind of capture."""
+    path = Path(source).expanduser()
+    files = [path] if is_sweep(path) else _sweeps_in(path, frame_name, conventions, ())
+    columns = [trace_at(file, band_hz(scenario), conventions.s_parameter) for file in files]
+    return measure_response(np.column_stack(columns)) if files else None
+
+
+def _measured_response(references: Iterator[Callable[[], Capture]], n_subcarriers: int) -> Array:
     captures = [make() for make, _ in zip(references, range(_MAX_REFERENCE_FRAMES), strict=False)]
-    frames, places = [capture.frame for capture in captures], conventions.arranged(np.arange(1, n_rows + 1))
-    if len(frames[0]) != len(places):
-        raise ValueError(f"the reference has {len(frames[0])} subcarriers, but the capture {len(places)}")
-    pilots = [np.ones(len(places)) if c.pilots is None else c.pilots for c in captures]
-    sent = np.hstack([np.broadcast_to(p.reshape(len(places), -1), frames[0].shape) for p in pilots])
-    response = np.zeros(n_rows + 1, complex)
-    response[places] = measure_response(np.hstack(frames), sent)
-    return conventions.signed("frame", response[1:])
+    frames = [capture.frame for capture in captures]
+    if len(frames[0]) != n_subcarriers:
+        raise ValueError(f"the reference has {len(frames[0])} subcarriers, but the capture {n_subcarriers}")
+    pilots = [np.ones(n_subcarriers) if c.pilots is None else c.pilots for c in captures]
+    sent = np.hstack([np.broadcast_to(p.reshape(n_subcarriers, -1), frames[0].shape) for p in pilots])
+    return measure_response(np.hstack(frames), sent)
 
 
 @contextmanager
@@ -178,6 +237,8 @@ def open_frames(
     profile_layout: str | None = None,
     with_files: Sequence[str | Path] = (),
     conventions: Conventions | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    ris_response_files: Sequence[str | Path] = (),
 ) -> Iterator[tuple[int, Iterator[Callable[[], Capture]]]]:
     """The number of frames, and for each a function that gives its `Capture` or raises its `FileError`.
 
@@ -187,18 +248,33 @@ def open_frames(
     checks.choice("profile_layout", profile_layout, (*PROFILE_LAYOUTS, None))
     names, conventions = dict(names or {}), conventions or Conventions()
     with_files = [with_files] if isinstance(with_files, str | Path) else with_files
-    known, stated = _stated(scenario)
+    states = [ris_response_files] if isinstance(ris_response_files, str | Path) else ris_response_files
     if conventions.response is not None or conventions.reference is not None:
         names["frequency_response"] = ""
+    frame_name, other_files = names.get("Y", "Y"), [conventions.response, conventions.reference, *states]
     with ExitStack() as stack:
-        arrays = _gather([path, *with_files], frame_name := names.get("Y", "Y"), stack)
+        with blaming(path):
+            if files := _sweeps_in(path, frame_name, conventions, other_files):
+                if conventions.subcarrier_order == "fft" or conventions.centre_gap:
+                    raise ValueError("sweeps give their own frequencies; leave out --subcarrier-order and --centre-gap")
+                frequencies_hz, swept = read_frame(files, conventions)
+                known, stated = _stated(scenario, overrides or {}, frequencies_hz)
+                arrays = _beside_sweeps(path, with_files, names, stack)
+                arrays[frame_name] = Stored(frame_name, swept.shape, False, lambda *_: swept)
+        if not files:
+            known, stated = _stated(scenario, overrides or {}, None)
+            arrays = _gather([path, *with_files], frame_name, stack)
         with blaming(path):
             found, gap = find_variables(arrays, names), conventions.centre_gap or 0
+            if files:
+                _require_profile_each(files, found["profiles"], stated)
+            elif conventions.band_hz is not None:
+                raise ValueError("--band goes with a folder of sweeps; for other captures, use --guard")
             if ("prior_centre_m" in found) != ("prior_radius_m" in found):
                 raise ValueError("prior_centre_m and prior_radius_m go together, and the file holds only one")
             if "N" in stated and {stated["N"] - gap, 2 * (stated["N"] - gap)} & set(found["Y"].shape):
                 stated["N"] -= gap  # the scenario counts the missing subcarriers too
-            layouts = frame_layout, profile_layout
+            layouts = "NxL" if files else frame_layout, profile_layout
             layout, flip = find_layout(
                 found.pop("Y"), found.pop("profiles"), stated, layouts, conventions.frame_axis, conventions.axis_order
             )
@@ -213,22 +289,27 @@ def open_frames(
             views = {"Y": layout.frame, "profiles": layout.profiles}
             views |= {role: layout.view(oriented(stored, flip), *shapes[role]) for role, stored in found.items()}
             shared = {role: _read(role, views.pop(role)) for role in list(views)[1:] if views[role].frame_axis is None}
-            if conventions.reference is not None:  # what it lacks, such as profiles, it takes from the capture
-                if not named(_gather([conventions.reference], frame_name, stack), frame_name):
-                    raise FileError(
-                        f"{conventions.reference}: a reference needs a frame of its own, called {frame_name}"
-                    )
-                flat = replace(conventions, response="flat", reference=None)
-                options = {"names": names, "frame_layout": frame_layout, "profile_layout": profile_layout}
-                others: Any = options | {"with_files": [path, *with_files], "conventions": flat}
-                with blaming(conventions.reference), open_frames(conventions.reference, scenario, **others) as (_, own):
-                    shared["frequency_response"] = _measured_response(own, conventions, n)
+            known = known.replace(n_subcarriers=n + gap, n_symbols=n_symbols, ris_shape=ris_shape)
+            if (reference := conventions.reference) is not None:
+                with blaming(reference):
+                    if (measured := _swept_reference(reference, frame_name, known, conventions)) is None:
+                        if not named(_gather([reference], frame_name, stack), frame_name):
+                            raise ValueError(f"a reference needs a frame of its own, called {frame_name}")
+                        # What it lacks, such as profiles, it takes from the capture.
+                        flat = replace(conventions, response="flat", reference=None, band_hz=None)
+                        options = {"names": names, "frame_layout": frame_layout, "profile_layout": profile_layout}
+                        others: Any = options | {"with_files": [path, *with_files], "conventions": flat}
+                        with open_frames(reference, known if files else scenario, **others) as (_, own):
+                            measured = _measured_response(own, known.n_subcarriers)
+                shared["frequency_response"] = in_file_order(measured, conventions)
             elif (given := shared.get("frequency_response", conventions.response)) is not None:
                 if not (isinstance(given, str) and given == "flat"):
-                    shared["frequency_response"] = _given_response(given, n)
+                    shared["frequency_response"] = given_response(given, known, conventions)
                 conventions = replace(conventions, response=given)
-            known = known.replace(n_subcarriers=n + gap, n_symbols=n_symbols, ris_shape=ris_shape)
-            recipe = _Recipe(path, known, layout.frame_layout, layout.profile_layout, layout.sizes, conventions, shared)
+            known = with_ris_response(known, states, conventions.s_parameter) if states else known
+            recipe = _Recipe(
+                path, known, layout.frame_layout, layout.profile_layout, layout.sizes, conventions, shared, bool(files)
+            )
             if not views.keys() & {"profiles", "prior_centre_m", "prior_radius_m"}:
                 recipe = replace(recipe, codebook=recipe.make_codebook(shared))
                 del shared["profiles"]
@@ -253,14 +334,20 @@ def read_capture(
     profile_layout: str | None = None,
     with_files: Sequence[str | Path] = (),
     conventions: Conventions | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    ris_response_files: Sequence[str | Path] = (),
 ) -> Capture:
     """A capture of one frame, and the scenario (or scenario file) it was taken in.
 
     A scenario file must give `RECEIVER_KEYS`; sizes that it leaves out come from the capture. `names` maps any of
     `VARIABLES` to its name in the file, and `with_files` hold further variables. The layouts are needed only where a
     shape is ambiguous. A spike at the centre and guard bands of noise are set to zero.
+
+    `path` may be a folder with one Touchstone or Keysight CSV file for each profile. Their frequencies then give the
+    band. `overrides` are fields of `Scenario` that replace its own, and `ris_response_files` give its `ris_response`.
     """
     options: Any = {"names": names, "frame_layout": frame_layout, "profile_layout": profile_layout}
+    options |= {"overrides": overrides, "ris_response_files": ris_response_files}
     with open_frames(path, scenario, **options, with_files=with_files, conventions=conventions) as (n_frames, frames):
         if n_frames > 1:
             raise FileError(f"{path}: it holds {n_frames} frames; use read_recording or locate_recording")

@@ -1,6 +1,7 @@
 """How a file's numbers differ from ours, as its user states it, and turning them into ours."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -36,11 +37,17 @@ class Conventions:
     response: Any = None
     """The receiver's complex gain for each row of the frame, a file that holds it, or "flat"."""
     reference: Any = None
-    """A capture from which to measure that response."""
+    """A capture, or an analyser's sweep, from which to measure that response."""
     frame_axis: str | None = None
     """Whether a recording's frames are counted on its "first" or its "last" axis."""
     axis_order: str | None = None
     """For plain HDF5: "numpy" if it was written rows first, and "matlab" if columns first."""
+    s_parameter: str | None = None
+    """Which trace of an analyser's files is the channel, such as "S43". By default S21, or the only transmission."""
+    band_hz: tuple[float, float] | None = None
+    """The part of an analyser's sweeps to use, both edges included. Its flag is `--band`."""
+    ignore: Any = ()
+    """Names of files in a folder of sweeps that do not belong, or patterns such as "*error*"."""
 
     def __post_init__(self) -> None:
         for name, options in [
@@ -66,6 +73,15 @@ class Conventions:
             object.__setattr__(self, "guard", tuple(checks.count("guard", n, 0) for n in counts))
         if self.response is not None and self.reference is not None:
             raise ValueError("give --response or --reference, not both")
+        if self.s_parameter is not None and not isinstance(self.s_parameter, str):
+            raise ValueError(f'--s-parameter must be a name such as "S21", not {self.s_parameter!r}')
+        if self.band_hz is not None:
+            low_hz, high_hz = checks.real_array("band_hz", self.band_hz, (2,)).tolist()
+            if low_hz >= high_hz:
+                raise ValueError("--band takes the lowest frequency and then the highest, in hertz, as in 3.4e9 3.6e9")
+            object.__setattr__(self, "band_hz", (low_hz, high_hz))
+        patterns = (self.ignore,) if isinstance(self.ignore, str | Path) else self.ignore or ()
+        object.__setattr__(self, "ignore", tuple(Path(pattern).name for pattern in patterns))
 
     def signed(self, part: str, values: Array) -> Array:
         return values.conj() if part in (self.conjugate or ()) else values

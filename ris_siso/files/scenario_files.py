@@ -3,13 +3,13 @@
 import json
 import re
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from .. import checks
-from ..scenario import Scenario
+from ..scenario import KNOWN, Scenario
 from .atomic import replacing
 from .text import blaming, read_text
 
@@ -19,6 +19,8 @@ MAX_ENTRIES = 2**26
 RECEIVER_KEYS = ("carrier_hz", "subcarrier_spacing_hz", "cyclic_prefix_s", "bs_position_m", "ris_position_m")
 """What locating from a capture never takes from Table I."""
 
+# Written only where they are set, so that release 1.1.0 can read a plain file.
+_NEWER_KEYS = ("at_rest", *KNOWN.values())
 _STRINGS_AND_COMMENTS = re.compile(r""""(?:[^"\\\n]|\\.)*"?|'[^'\n]*'?|#.*""")
 
 
@@ -29,6 +31,43 @@ def _refuse_deep_keys(text: str) -> None:
             raise ValueError(
                 f"line {number} has over 100 dots in one key or value; write lines like carrier_hz = 28.5e9"
             )
+
+
+def complex_text(value: complex) -> str:
+    """As TOML and JSON hold a complex number, with all its digits."""
+    return f"{value.real}{value.imag:+}j"
+
+
+def _gains(value: Any) -> Any:
+    """Text as complex numbers, in a list or in a list of lists."""
+    if isinstance(value, list):
+        if len({len(item) if isinstance(item, list) else None for item in value}) > 1:
+            raise ValueError("ris_response must be one list of gains, or two equally long lists")
+        return [_gains(item) for item in value]
+    try:
+        return complex(re.sub(r"\s*([-+])\s*", r"\1", re.sub(r"i\s*$", "j", str(value))))
+    except ValueError:
+        raise ValueError(f'ris_response holds {value!r:.40}; list complex gains as in ["1", "0.9+0.2j"]') from None
+
+
+def _require_values(settings: Mapping[str, Any], doubts: Mapping[str, Any]) -> None:
+    """A doubt without its value would count for nothing, in silence."""
+    for name, doubt in KNOWN.items():
+        if doubts.get(doubt) and settings.get(name) is None:
+            raise ValueError(f"{doubt} is given without {name}; give that value too, or neither")
+
+
+def overridden(settings: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """Settings with others in their place."""
+    merged = {**settings, **overrides}
+    for name in overrides.keys() - (known := [field.name for field in fields(Scenario)]):
+        raise checks.unknown_name("key", name, known)
+    _require_values(merged, overrides)
+    coupled = None if "ris_pose_covariance" in overrides else settings.get("ris_pose_covariance")
+    if "known_clock_bias_s" in overrides and isinstance(coupled, list | tuple) and len(coupled) == 8:
+        # The eighth row is about the clock that has just been replaced.
+        merged["ris_pose_covariance"] = checks.real_array("ris_pose_covariance", coupled, (8, 8))[:7, :7]
+    return merged
 
 
 def read_settings(path: str | Path, required: Iterable[str] = ()) -> dict[str, Any]:
@@ -50,7 +89,7 @@ def read_settings(path: str | Path, required: Iterable[str] = ()) -> dict[str, A
                 raise checks.unknown_name("key", key, known)
             if name in settings:
                 raise ValueError(f"{name} is given twice, in different letter case")
-            settings[name] = value
+            settings[name] = _gains(value) if name == "ris_response" else value
         if missing := [name for name in required if name not in settings]:
             raise ValueError(f"{', '.join(missing)} must be given; a capture is never assumed to follow Table I")
         if not text.strip():
@@ -61,6 +100,7 @@ def read_settings(path: str | Path, required: Iterable[str] = ()) -> dict[str, A
 
 
 def scenario_from(settings: dict[str, Any]) -> Scenario:
+    _require_values(settings, settings)
     scenario = Scenario(**settings)
     n_elements = scenario.ris_shape[0] * scenario.ris_shape[1]
     for name, size in [("n_subcarriers", scenario.n_subcarriers), ("ris_shape", n_elements)]:
@@ -78,12 +118,13 @@ def read_scenario(path: str | Path) -> Scenario:
 def write_scenario(path: str | Path, scenario: Scenario, leave_out: Iterable[str] = ()) -> None:
     """A file from which `read_scenario` gives this very scenario. An existing one is replaced whole or not at all."""
     lines, leave_out = [], set(leave_out)
+    leave_out |= {name for name in _NEWER_KEYS if not getattr(scenario, name)}
+    leave_out |= {doubt for name, doubt in KNOWN.items() if name in leave_out or getattr(scenario, name) is None}
     for name, value in vars(scenario).items():
         # A spacing that nobody chose is no plain float, and must go on following the carrier.
         if value is None or name in leave_out or (name == "element_spacing_m" and type(value) not in (float, tuple)):
             continue
-        lines.append(
-            f"{name} = {json.dumps(value)}".replace("[[", "[\n  [").replace("], ", "],\n  ").replace("]]", "],\n]")
-        )
+        line = f"{name} = {json.dumps(value, default=complex_text)}"
+        lines.append(line.replace("[[", "[\n  [").replace("], ", "],\n  ").replace("]]", "],\n]"))
     with blaming(path), replacing(Path(path).expanduser()) as temporary:
         temporary.write_text("\n".join(lines) + "\n", encoding="utf-8")

@@ -1,0 +1,93 @@
+"""Gains over the band, of the receiver or of the surface, from an array or from an analyser's files."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..checks import Array
+from ..scenario import Scenario
+from .arrays import open_arrays
+from .conventions import Conventions
+from .sweeps import SLACK, describe
+from .text import blaming
+from .traces import is_sweep, read_trace
+
+_MAX_SURFACE_POINTS = 1001  # ample for a surface, and a scenario file holds that many easily
+
+
+def band_hz(scenario: Scenario, n_points: int | None = None) -> Array:
+    """Evenly spaced frequencies from the first subcarrier to the last; by default, each subcarrier's."""
+    reach_hz = (scenario.bandwidth_hz - scenario.subcarrier_spacing_hz) / 2
+    return scenario.carrier_hz + np.linspace(-reach_hz, reach_hz, n_points or scenario.n_subcarriers)
+
+
+def trace_at(file: Path, frequencies_hz: Array, s_parameter: str | None) -> Array:
+    """A sweep at other frequencies. Size and phase are interpolated apart, which a cable's delay does not upset."""
+    own_hz, values = read_trace(file, s_parameter, or_default=True)
+    steps_hz, phases_rad = np.diff(own_hz), np.unwrap(np.angle(values))
+    with blaming(file):
+        if (
+            own_hz[0] - SLACK * steps_hz[0] > frequencies_hz[0]
+            or own_hz[-1] + SLACK * steps_hz[-1] < frequencies_hz[-1]
+        ):
+            raise ValueError(f"its {describe(own_hz)} do not cover the capture's {describe(frequencies_hz)}")
+        places = np.interp(frequencies_hz, own_hz, np.arange(len(own_hz)))
+        between = places[np.abs(places - places.round()) > SLACK].astype(int)
+        if between.size and np.median(np.abs(np.diff(phases_rad))[between]) > 2:
+            raise ValueError(
+                "its phase turns too far from point to point to be interpolated; sweep it with more points"
+            )
+    size, phase_rad = (np.interp(frequencies_hz, own_hz, part) for part in (np.abs(values), phases_rad))
+    return size * np.exp(1j * phase_rad)
+
+
+def in_file_order(response: Array, conventions: Conventions) -> Array:
+    """A response on our grid, in the capture's own order and sign, as if it had been given."""
+    n_rows = len(response) - (conventions.centre_gap or 0)
+    rows = np.zeros(n_rows + 1, complex)
+    rows[conventions.arranged(np.arange(1, n_rows + 1))] = response
+    return conventions.signed("frame", rows[1:])
+
+
+def _only_array(path: Path, role: str) -> Array:
+    with open_arrays(path) as arrays:
+        names = [name for name in arrays if len(arrays) == 1 or name.lower().endswith("response")]
+        names = [name for name in names if name.lower().endswith(role)] or names
+        if len(names) != 1:
+            raise ValueError(f"it must hold one array, or one called {role}")
+        return arrays[names[0]]()
+
+
+def given_response(source: Any, scenario: Scenario, conventions: Conventions) -> Array:
+    """The receiver's gain for each row of the capture, from those gains or from a file."""
+    if isinstance(source, str | Path):
+        if is_sweep(path := Path(source).expanduser()):
+            return in_file_order(trace_at(path, band_hz(scenario), conventions.s_parameter), conventions)
+        with blaming(source):
+            return given_response(_only_array(path, "frequency_response"), scenario, conventions)
+    response = checks.complex_array("frequency_response", source).squeeze()
+    if response.shape != (n_rows := scenario.n_subcarriers - (conventions.centre_gap or 0),):
+        raise ValueError(
+            f"frequency_response has shape {response.shape}; give one gain for each of Y's {n_rows} subcarriers"
+        )
+    return response
+
+
+def with_ris_response(scenario: Scenario, paths: Sequence[str | Path], s_parameter: str | None = None) -> Scenario:
+    """The scenario with `ris_response` from one file, or from one for each of the states +1 and -1."""
+    rows: list[Array] = []
+    for source in paths:
+        with blaming(source):
+            if is_sweep(path := Path(source).expanduser()):
+                n_points = int(np.clip(scenario.n_subcarriers, 2, _MAX_SURFACE_POINTS))
+                rows.append(trace_at(path, band_hz(scenario, n_points), s_parameter))
+                continue
+            gains = np.atleast_2d(checks.complex_array("ris_response", _only_array(path, "ris_response")).squeeze())
+            rows += list(gains.T if gains.shape[1:] == (2,) and len(gains) > 2 else gains)
+    with blaming(" and ".join(map(str, paths))):
+        if len(rows) > 2 or len({row.shape for row in rows}) > 1:
+            raise ValueError("ris_response is one row of gains over the band, or two equally long ones for two states")
+        return scenario.replace(ris_response=rows[0] if len(rows) == 1 else rows)
