@@ -4,21 +4,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 from scipy.special import chdtri
 
 from . import checks, geometry, state
 from .checks import Array
 from .codebooks import Codebook
-from .estimators.likelihood.reflection import is_detected, unexplained_share
-from .estimators.likelihood.search import TOP_SPEED_M_S, has_direct_path
-from .estimators.likelihood.steps import solve_frame
-from .estimators.likelihood.survey import FALSE_ALARM
-from .estimators.likelihood.user import Evidence, noise_levels, weigh
-from .estimators.likelihood.window import cells, half_duration
-from .estimators.observation import Observation, observe
-from .estimators.pilots import MAX_OSCILLATOR_PPM
+from .estimators import measure
+from .measurement import Evidence
 from .scenario import Scenario
+from .solver import least_squares, standard
 
 START_DOUBT = {"ris_rotation_std_deg": 2.0, "ris_position_std_m": 0.2, "ris_delay_std_s": 5e-9}
 """How far off a surface hung by hand may be. A scenario may declare more."""
@@ -28,11 +22,11 @@ MAX_DILUTION = 5.0
 
 def _dilution(scenario: Scenario, positions_m: Array) -> float:
     """That factor for these points, if each gave its two cosines and its delay difference equally well, in cells."""
-    size, axes = cells(scenario), np.eye(state.N_STATE)[:, state.POSE]
+    widths, axes = scenario.wavelength_m / scenario.sides_m, np.eye(state.N_STATE)[:, state.POSE]
 
     def slopes(position_m: Array) -> Array:
         _, of = state.linearize(scenario, np.pad(position_m, (0, 12)), axes, "wideband")
-        return np.vstack([(of[3] - of[0]) / size[0], (of[6:8] + of[9:11]) / size[6:8, None]])
+        return np.vstack([(of[3] - of[0]) * scenario.bandwidth_hz, (of[6:8] + of[9:11]) / widths[:, None]])
 
     range_m = np.median(np.linalg.norm(scenario.to_local(positions_m), axis=1))
     probes_m = scenario.to_global(range_m * geometry.unit([[1, 1, 0], [-1, 1, 0], [0, 1, 1], [0, 1, -1]]))
@@ -40,11 +34,11 @@ def _dilution(scenario: Scenario, positions_m: Array) -> float:
     return float(np.sqrt(np.diag(state.covariance_from_root(known, wanted)).mean()))
 
 
-def _evidence(observation: Observation, codebook: Codebook, index: int) -> Evidence:
-    fit = solve_frame(observation, codebook, ("spherical",)).solution.fit
-    if not (has_direct_path(fit) and is_detected(fit) and unexplained_share(fit) < 0.1):
+def _evidence(frame: Array, scenario: Scenario, codebook: Codebook, pilots: Array | None, index: int) -> Evidence:
+    measured = measure(frame, scenario, codebook, pilots=pilots, model="spherical")
+    if not (measured.evidence.direct_path and measured.detected and measured.unexplained[1] < 0.1):
         raise ValueError(f"frame {index} does not show both paths clearly; check it with locate, or leave it out")
-    return weigh(fit, "spherical", True, noise_levels(fit))[0]
+    return measured.evidence
 
 
 def _disagreement(misfits: Array) -> ValueError:
@@ -56,25 +50,20 @@ def _disagreement(misfits: Array) -> ValueError:
 
 def _fit_pose(scenario: Scenario, evidence: list[Evidence], positions_m: Array) -> tuple[Array, Array, Array]:
     """The pose's errors, their covariance, and each frame's chi-square. Clocks and velocities are unknown too."""
-    own = np.diag([0, 0, 0, 1, *[TOP_SPEED_M_S] * 3, MAX_OSCILLATOR_PPM * state.speed_per_ppm(scenario), *[0] * 7])[
-        :, 3:8
-    ]
-    shared = state.declared_doubt(scenario.replace(oscillator_std_ppm=0))
-    axes, n_frames = np.hstack([shared, own]), len(evidence)
-    prior = np.diag([1] * 7 + [0, 1, 1, 1, 1] * n_frames)
-    unknowns = np.zeros(len(prior))
-    for _ in range(8):
-        roots, residuals = [], []
-        for one, position_m, values in zip(evidence, positions_m, unknowns[7:].reshape(-1, 5), strict=True):
-            at = np.pad(position_m, (0, 12)) + shared @ unknowns[:7] + own @ values
-            parameters, slopes = state.linearize(scenario, at, axes, "spherical", half_duration(scenario))
-            roots.append(one.root @ slopes)
-            residuals.append(one.residuals(parameters))
-        root = np.vstack([np.hstack([np.vstack(roots)[:, :7], block_diag(*(r[:, 7:] for r in roots))]), prior])
-        norms = np.linalg.norm(root, axis=0)
-        unknowns -= np.linalg.lstsq(root / norms, np.concatenate([*residuals, prior @ unknowns]))[0] / norms
-    to_pose = np.pad(shared[state.POSE], ((0, 0), (0, 5 * n_frames)))
-    return to_pose @ unknowns, state.covariance_from_root(root, to_pose), np.array([r @ r for r in residuals])
+    shared, along = state.declared_doubt(scenario.replace(oscillator_std_ppm=0)), np.eye(state.N_STATE)
+    spreads = np.array([*[state.top_speed(scenario)] * 3, state.MAX_OSCILLATOR_PPM * state.speed_per_ppm(scenario)])
+    start: dict[str, Array] = {}
+    measured, doubted = [], ["pose"]
+    for i, (one, position_m) in enumerate(zip(evidence, positions_m, strict=True)):
+        axes = {"pose": shared, f"clock {i}": along[:, [state.CLOCK]], f"motion {i}": along[:, 4:8] * spreads}
+        start |= {name: np.zeros(own.shape[1]) for name, own in axes.items()}
+        measured.append(one.residual(state.Unknowns(np.pad(position_m, (0, 12)), axes, ())))
+        doubted.append(f"motion {i}")
+        start[f"clock {i}"] += scenario.light_speed_m_s * one.parameters[0] - geometry.distance(
+            position_m, scenario.bs_position_m
+        )
+    best, to_pose = least_squares(start, [*measured, *map(standard, doubted)]), shared[state.POSE]
+    return to_pose @ best.values["pose"], best.covariance({"pose": to_pose}), best.misfits[: len(evidence)]
 
 
 def _with_doubt(scenario: Scenario, covariance: Array) -> Scenario:
@@ -121,9 +110,8 @@ def calibrate(
     scenario = scenario.replace(**doubts, ris_pose_covariance=None)
     misfits = np.zeros(0)
     for _ in range(2):  # the second time, each frame is fitted close to the pose that all of them give
-        observations = (observe(frame, scenario, own) for frame, own in zip(frames, pilots, strict=True))
         try:
-            evidence = [_evidence(observation, codebooks[i], i) for i, observation in enumerate(observations)]
+            evidence = [_evidence(frame, scenario, codebooks[i], pilots[i], i) for i, frame in enumerate(frames)]
         except ValueError:
             if misfits.size:  # the frame was clear before, so the pose that the points gave is to blame
                 raise _disagreement(misfits) from None
@@ -133,7 +121,7 @@ def calibrate(
         scenario = scenario.replace(ris_delay_s=scenario.ris_delay_s + errors[6] / scenario.light_speed_m_s)
     # Of each frame's ten or so constraints, its own unknowns take five. Three of the rest depend on the point.
     n_spare = max(3 * len(frames) - 7, 1)
-    beyond_noise = max(misfits.sum() - chdtri(5 * len(frames), 100 * FALSE_ALARM), 0)
+    beyond_noise = max(misfits.sum() - chdtri(5 * len(frames), 0.01), 0)
     covariance *= 1 + beyond_noise / n_spare
     result = _with_doubt(scenario, covariance)
     if any(getattr(result, name) > start / 2 for name, start in doubts.items()):

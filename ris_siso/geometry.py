@@ -175,6 +175,6 @@ def horizontal_velocity(scenario: Scenario, position_m: Vector, radial_m_s: tupl
     return np.append(np.linalg.lstsq(bearings, np.array(radial_m_s), rcond=1e-9)[0], 0.0)
 
 
-def wrap(value: float | Array, period: float) -> Array:
+def wrap(value: float | Array, period: float | Array) -> Array:
     """`value` brought into [-period / 2, period / 2)."""
     return (np.asarray(value) + period / 2) % period - period / 2

@@ -5,6 +5,9 @@ the user's position, clock bias and velocity at the start of the frame, the osci
 what the scenario says of the surface.
 """
 
+from collections.abc import Mapping
+from dataclasses import dataclass
+
 import numpy as np
 
 from . import geometry
@@ -17,6 +20,11 @@ N_STATE = 15
 N_DIRECT = 3
 PLANE = np.array([0, 1, 3, 4, 9, 10])  # those that the paper has: each path's delay and speed, and two cosines
 
+TOP_SPEED_M_S = 100.0
+"""Few users are faster. Searches that cannot try every speed stop here, and it is the prior's standard deviation."""
+MAX_OSCILLATOR_PPM = 20.0
+"""The largest offset that is searched for: that of a free-running crystal."""
+
 
 def state_of(scenario: Scenario, user: User) -> Array:
     clock_m = scenario.light_speed_m_s * user.clock_bias_s
@@ -26,6 +34,10 @@ def state_of(scenario: Scenario, user: User) -> Array:
 def speed_per_ppm(scenario: Scenario) -> float:
     """An oscillator that runs 1 ppm fast makes every path seem to lengthen by this many m/s."""
     return 1e-6 * scenario.light_speed_m_s
+
+
+def top_speed(scenario: Scenario) -> float:
+    return TOP_SPEED_M_S
 
 
 def pose_units(scenario: Scenario) -> Array:
@@ -44,6 +56,42 @@ def declared_doubt(scenario: Scenario) -> Array:
     doubt[OSCILLATOR, 0] = scenario.oscillator_std_ppm * speed_per_ppm(scenario)
     doubt[POSE, 1:] = (pose_units(scenario) * deviations)[:, None] * root
     return doubt[:, doubt.any(axis=0)]
+
+
+@dataclass(frozen=True, eq=False)
+class Unknowns:
+    """A state as what is known, plus each named unknown along its own (15, n) axes."""
+
+    known: Array
+    axes: Mapping[str, Array]
+    doubted: tuple[str, ...]  # those that count standard deviations from a declared value; the others are free
+
+    def state(self, values: Mapping[str, Array]) -> Array:
+        return self.known + sum(axes @ values[name] for name, axes in self.axes.items())
+
+    def nearest(self, state: Array) -> dict[str, Array]:
+        """Values that start a fit near this state, with all that the scenario declares as it declares it."""
+        values = np.linalg.lstsq(np.hstack(list(self.axes.values())), state - self.known)[0]
+        ends = np.cumsum([axes.shape[1] for axes in self.axes.values()])[:-1]
+        return dict(zip(self.axes, np.split(values, ends), strict=True))
+
+
+def unknowns_of(scenario: Scenario, speed_std_m_s: float | None = None, oscillator_std_m_s: float = 0.0) -> Unknowns:
+    """What a frame must determine in this scenario, and what the scenario holds in doubt.
+
+    Without `speed_std_m_s`, the velocity is free. `oscillator_std_m_s` is a doubt beyond the declared one.
+    """
+    along = np.eye(N_STATE)
+    axes = {
+        "position": along[:, POSITION],
+        "clock": along[:, [CLOCK]],
+        "velocity": along[:, VELOCITY] * (speed_std_m_s or 1.0),
+        "declared": declared_doubt(scenario),
+        "oscillator": along[:, [OSCILLATOR]] * oscillator_std_m_s,
+    }
+    axes = {name: own[:, own.any(axis=0)] for name, own in axes.items() if own.any()}
+    free = ("position", "clock") if speed_std_m_s else ("position", "clock", "velocity")
+    return Unknowns(np.zeros(N_STATE), axes, tuple(name for name in axes if name not in free))
 
 
 def line_of_sight_parameters(scenario: Scenario, states: Array, channel: str, time_s: float = 0.0) -> Array:

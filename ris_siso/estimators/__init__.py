@@ -5,6 +5,7 @@ from collections.abc import Callable
 from .. import checks
 from ..checks import Array
 from ..codebooks import Codebook
+from ..measurement import Measurement
 from ..scenario import Scenario
 from . import likelihood, paper
 from .estimate import Estimate
@@ -14,6 +15,16 @@ METHODS: dict[str, Callable[[Observation, Codebook], Estimate]] = {
     "wideband": likelihood.estimate,
     "paper": paper.estimate,
 }
+
+
+def measure(
+    frame: Array, scenario: Scenario, codebook: Codebook, *, pilots: Array | None = None, model: str | None = None
+) -> Measurement:
+    """Stage one of our estimator alone: the paths of a frame, with their uncertainty. The arguments are `locate`'s."""
+    checks.choice("model", model, (*likelihood.MODELS, None))
+    observation = observe(frame, scenario, pilots)
+    codebook.require_fit(scenario)
+    return likelihood.measure(observation, codebook, model)
 
 
 def locate(

@@ -7,11 +7,8 @@ from scipy import fft
 from ..channel import apply_ici, doppler_rate
 from ..checks import Array
 from ..scenario import Scenario
-from ..state import speed_per_ppm
+from ..state import MAX_OSCILLATOR_PPM, speed_per_ppm
 from .tones import delay_fft_size, doppler_fft_size, refine_tone, strongest_tone
-
-MAX_OSCILLATOR_PPM = 20.0
-"""The largest offset that is searched for: that of a free-running crystal."""
 
 
 def _speed_across_symbols(scenario: Scenario, samples: Array) -> float:

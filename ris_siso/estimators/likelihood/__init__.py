@@ -10,6 +10,7 @@
 """
 
 from ...codebooks import Codebook
+from ...measurement import Measurement
 from ..estimate import Estimate
 from ..observation import Observation
 from .choice import MODELS
@@ -17,11 +18,16 @@ from .steps import solve_frame
 from .verdict import estimate_from
 
 
+def measure(observation: Observation, codebook: Codebook, model: str | None = None) -> Measurement:
+    return solve_frame(observation, codebook, MODELS if model is None else (model,)).measurement
+
+
 def estimate(observation: Observation, codebook: Codebook, model: str | None = None) -> Estimate:
     models = MODELS if model is None else (model,)
     outcome = solve_frame(observation, codebook, models)
-    result = estimate_from(outcome)
+    result = estimate_from(outcome.measurement, outcome.solution)
     if outcome.solution.fit.observation.speed_std_m_s and not result.reliable:  # perhaps the radio was not to blame
-        other = estimate_from(solve_frame(observation, codebook, models, trust_radio=True))
+        outcome = solve_frame(observation, codebook, models, trust_radio=True)
+        other = estimate_from(outcome.measurement, outcome.solution)
         return other if other.reliable else result
     return result

@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...channel import CURVATURE
+from ...channel import CURVATURE, DELAY
+from ...measurement import Measurement
 from .fit import DIRECT, REFLECTED, Fit, refine
-from .misfit import misfit_level
+from .misfit import excess, misfit_level
 from .model import BS_CURVATURE
 from .reflection import as_model, is_detected, model_of
+from .search import has_direct_path
 from .user import Solution, locate_user, noise_levels
 
 MODELS = ("spherical", "wideband", "narrowband")
@@ -23,6 +25,27 @@ class Outcome:
     solution: Solution
     direction_lead: float  # by how much the best other direction fits worse
     shows_curvature: bool  # whether the spherical model beyond any doubt beats plane waves
+
+    @property
+    def measurement(self) -> Measurement:
+        fit, reflected = self.solution.fit, self.solution.fit.reflected
+        direct_share, share = (excess(fit, kind) / (g.energies[g.first] + 1e-300) for kind, g in enumerate(fit.groups))
+        # Echoes by the surface alone, at the line of sight's own delay, are patches on a fit that sits in a sidelobe.
+        lags = np.abs(reflected.parameters - reflected.line_of_sight)[:, DELAY] * fit.observation.scenario.bandwidth_hz
+        patches = reflected.energies[lags < 0.2].sum() > 1.1 * reflected.energies[reflected.first]
+        return Measurement(
+            self.solution.evidence,
+            reflected.paths.codebook,
+            fit.direct.parameters,
+            reflected.parameters,
+            fit.noise * fit.observation.unit * fit.observation.unit,
+            is_detected(fit),
+            has_direct_path(fit),
+            (direct_share, share),
+            0.0 if patches and len(fit.direct) == 1 else self.direction_lead,
+            self.shows_curvature,
+            fit.observation.delay_std_s,
+        )
 
 
 def best_model(fit: Fit, lead: float, models: Sequence[str]) -> Outcome:

@@ -12,6 +12,7 @@ from ...checks import Array
 from ...codebooks import Codebook
 from ...products import pieces, product
 from ...scenario import Scenario
+from ...state import TOP_SPEED_M_S
 from ..candidates import beamwidths, candidate_directions, on_slopes
 from ..directions import search_directions
 from ..observation import Observation
@@ -20,8 +21,6 @@ from .model import PLANE_FREE, Paths
 from .survey import Survey, threshold
 from .window import Window, cells, half_duration
 
-TOP_SPEED_M_S = 100.0
-"""Few users are faster. Searches that cannot try every speed stop here, and it is the prior's standard deviation."""
 _PLANE = PLANE_FREE | np.isin(np.arange(12), [3, 4])  # what a plane wave has
 _SIDELOBE = 0.06  # a later path must not pass for an earlier one: its first sidelobe has 4.7 % of its power
 

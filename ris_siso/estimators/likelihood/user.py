@@ -1,58 +1,35 @@
-"""From the two lines of sight to the user: a small least-squares fit of the state to what the frame says of them."""
+"""From a fit of all paths to its evidence, and back: the paths follow the state that stage two finds."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import chdtri
 
-from ... import geometry, state
-from ...channel import ACCELERATION, COSINES, CURVATURE, DELAY, SPEED
+from ... import state
+from ...channel import ACCELERATION, DELAY, SPEED
 from ...checks import Array
-from ...scenario import Scenario
-from ..pilots import MAX_OSCILLATOR_PPM
+from ...measurement import Evidence
 from .echoes import crowding
 from .fit import DIRECT, REFLECTED, Fit, rewindowed
 from .misfit import misfit_level
-from .search import TOP_SPEED_M_S, has_direct_path
-from .survey import FALSE_ALARM
+from .search import has_direct_path
+from .solve import MAX_DISAGREEMENT, Located, solve_user
 from .window import half_duration
 
-MAX_DISAGREEMENT = float(chdtri(4, FALSE_ALARM))
-"""The spherical model measures the range twice and the velocity up to thrice more than it must; noise explains this."""
 _GROSS_DISAGREEMENT = 4 * MAX_DISAGREEMENT  # more than faulty elements cause
 _SPEEDS, _ACCELERATIONS = [SPEED, 3 + SPEED], [ACCELERATION, 3 + ACCELERATION]
 
 
-@dataclass(frozen=True, eq=False)
-class Evidence:
-    """What a fit says of the 15 `state.line_of_sight_parameters`, all else marginalized.
-
-    Twice the negative log-likelihood of other values is |root (values - parameters) - pull|^2, up to a constant.
-    """
-
-    scenario: Scenario
-    channel: str
-    parameters: Array
-    root: Array
-    pull: Array
-    direct_path: bool
-    speed_std_m_s: float  # of a speed common to both paths, which the frame's reference has taken out
-
-    def residuals(self, values: Array) -> Array:
-        return self.root @ (values - self.parameters) - self.pull
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """The state that fits best."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Solution(Located):
+    """A state, and the paths that it was fitted to."""
 
     fit: Fit
-    channel: str
-    state: Array
-    covariance: Array
-    solved: bool = False
-    disagreement: float = 0.0  # chi-square between the frame's paths and this state's
+    evidence: Evidence
     cost: float = np.inf  # as `Fit.cost`
+
+    @property
+    def channel(self) -> str:
+        return self.evidence.channel
 
 
 def _columns(fit: Fit) -> Array:
@@ -107,70 +84,9 @@ def weigh(fit: Fit, channel: str, direct_path: bool, levels: Array) -> tuple[Evi
     full[:, columns[linked]] = root * weights / fit.cells[linked]
     parameters = np.concatenate([group.line_of_sight for group in fit.groups])
     parameters[_SPEEDS] += fit.observation.speed_m_s
-    observation = fit.observation
-    evidence = Evidence(
-        observation.scenario, channel, parameters, full, root @ (weights * step), direct_path, observation.speed_std_m_s
-    )
-    return evidence, linked, following
-
-
-def first_guess(evidence: Evidence) -> Array | None:
-    """A state in closed form: the range from the delays or else from the curvature, if either gives one."""
-    scenario, direct, reflected = evidence.scenario, evidence.parameters[:3], evidence.parameters[3:]
-    c, direction = scenario.light_speed_m_s, geometry.direction_from_cosines(reflected[COSINES])
-    excess_m = c * (reflected[DELAY] - scenario.ris_delay_s - direct[DELAY])
-    position_m, solved = geometry.solve_position(scenario, excess_m * evidence.direct_path, direction)
-    if not solved and reflected[CURVATURE] > 1e-4 and not evidence.direct_path:
-        position_m, solved = scenario.to_global(direction / reflected[CURVATURE]), True
-    radial_m_s = np.array([direct[SPEED], reflected[SPEED]]).clip(-3 * TOP_SPEED_M_S, 3 * TOP_SPEED_M_S)
-    velocity_m_s = np.linalg.lstsq(geometry.toward_anchors(scenario, position_m + 1e-9), radial_m_s, 1e-2)[0]
-    guess = np.zeros(state.N_STATE)
-    guess[state.VELOCITY] = velocity_m_s * evidence.direct_path
-    guess[state.POSITION] = position_m - guess[state.VELOCITY] * half_duration(scenario) * (
-        evidence.channel == "spherical"
-    )
-    by_ris_m = sum(geometry.distance(scenario.ris_position_m, end_m) for end_m in (position_m, scenario.bs_position_m))
-    guess[state.CLOCK] = c * (reflected[DELAY] - scenario.ris_delay_s) - by_ris_m
-    return guess if solved else None
-
-
-def solve(evidence: Evidence, start: Array, free_oscillator: bool = False) -> tuple[Array, Array, float, Array]:
-    """Gauss-Newton: the state, its covariance, its chi-square, and its 15 parameters."""
-    scenario = evidence.scenario
-    oscillator_std = MAX_OSCILLATOR_PPM * state.speed_per_ppm(scenario) * free_oscillator
-    spreads = np.hypot(evidence.speed_std_m_s, oscillator_std) * np.eye(state.N_STATE)[:, [state.OSCILLATOR]]
-    # Position and clock, then all that has a prior, in standard deviations.
-    axes = np.hstack(
-        [
-            np.diag([1.0] * 4 + [TOP_SPEED_M_S] * 3 + [0] * 8)[:, :7],
-            state.declared_doubt(scenario),
-            spreads[:, spreads.any(axis=0)],
-        ]
-    )
-    prior = np.eye(axes.shape[1])[4:]
-    unknowns, settled = np.linalg.lstsq(axes, start)[0], False
-    for _ in range(20):
-        values, slopes = state.linearize(scenario, axes @ unknowns, axes, evidence.channel, half_duration(scenario))
-        root = np.vstack([evidence.root @ slopes, prior])
-        residuals = np.concatenate([evidence.residuals(values), prior @ unknowns])
-        norms = np.linalg.norm(root, axis=0) + 1e-150
-        step = -np.linalg.lstsq(root / norms, residuals, 1e-10)[0] / norms
-        change = root @ step
-        range_m = geometry.distance(unknowns[:3], scenario.ris_position_m)
-        unknowns = unknowns + step / max(1.0, 3 * np.linalg.norm(step[:3]) / range_m)
-        if settled := change @ change < 1e-2:
-            values = values + slopes @ step
-            break
-    covariance = state.covariance_from_root(root, axes)
-    return axes @ unknowns, covariance, float(np.sum((residuals + change * settled) ** 2)), values
-
-
-def _most_plausible(evidence: Evidence, start: Array) -> tuple[Array, Array, float, Array]:
-    """`solve`, with an undeclared offset of the oscillator if the frame calls for one."""
-    found, needed = solve(evidence, start), chdtri(1, 10 * FALSE_ALARM)
-    if found[2] > needed and (freed := solve(evidence, start, True))[2] < found[2] - needed:
-        return freed
-    return found
+    observation, pull = fit.observation, root @ (weights * step)
+    unseen = observation.delay_period_s, observation.speed_std_m_s
+    return Evidence(observation.scenario, channel, parameters, full, pull, direct_path, *unseen), linked, following
 
 
 def locate_user(fit: Fit, channel: str, levels: Array, give_up_above: float = np.inf) -> Solution:
@@ -188,22 +104,21 @@ def locate_user(fit: Fit, channel: str, levels: Array, give_up_above: float = np
 
 def _follow(fit: Fit, channel: str, levels: Array, give_up_above: float, direct_path: bool) -> Solution:
     """Fit the state, move the lines of sight to it, and repeat until they stay."""
-    solution = Solution(fit, channel, np.zeros(state.N_STATE), np.full((state.N_STATE,) * 2, np.inf))
+    scenario, start = fit.observation.scenario, None
     for _ in range(6 if len(fit.reflected) == 1 else 2):
         evidence, linked, following = weigh(fit, channel, direct_path, levels)
-        if (start := solution.state if solution.solved else first_guess(evidence)) is None:
-            break
-        found, covariance, disagreement, values = _most_plausible(evidence, start)
+        if not (found := solve_user(evidence, start)).solved:
+            return Solution(fit=fit, evidence=evidence)
+        start = found.state
+        (values,) = state.line_of_sight_parameters(scenario, found.state[None], channel, half_duration(scenario))
         step = np.zeros(len(linked))
-        step[linked] = (values - evidence.parameters)[_columns(fit)[linked]] / fit.cells[linked]
+        step[linked] = evidence.offsets(values)[_columns(fit)[linked]] / fit.cells[linked]
         step[~linked] = following @ np.append(1, step[linked])
         change, longest_cells = step @ fit.hessian @ step, np.abs(step[_columns(fit) >= state.N_DIRECT]).max()
         cost = fit.cost - 2 * step @ fit.gradient + change
         # A small step changes the frame linearly. What a large one promises is not believed.
         linear = (2 * longest_cells) ** 4 * fit.reflected.top_energy < 0.1 * levels[REFLECTED]
-        solution = Solution(
-            fit, channel, found, covariance, True, disagreement, cost if linear else max(cost, fit.cost)
-        )
+        solution = Solution(**vars(found), fit=fit, evidence=evidence, cost=cost if linear else max(cost, fit.cost))
         if channel != "spherical" or linear or cost - change > give_up_above or np.abs(step[linked]).max() > 1:
             break
         step[~linked] /= max(1.0, 2 * np.abs(step[~linked]).max(initial=0))

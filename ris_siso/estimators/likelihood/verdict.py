@@ -9,15 +9,11 @@ from ... import geometry, state
 from ...channel import COSINES, DELAY, SPEED
 from ...checks import Array
 from ...geometry import ChannelParameters
-from ..candidates import allowed, candidate_directions
+from ...measurement import Measurement
+from ..candidates import allowed, beamwidths, candidate_directions
 from ..estimate import Estimate, position_estimate
-from .choice import SIMPLER_BY, Outcome
-from .fit import DIRECT, REFLECTED
-from .misfit import excess
-from .reflection import is_detected
-from .search import has_direct_path
-from .user import MAX_DISAGREEMENT, Solution
-from .window import half_duration
+from .choice import SIMPLER_BY
+from .solve import MAX_DISAGREEMENT, Located
 
 MAX_RANGE_ERROR = 0.15
 """The largest expected error, as a share of the range. What is measured is 1 / range, so beyond this more than one
@@ -26,44 +22,34 @@ MAX_UNEXPLAINED = (0.01, 0.1)
 """The share of each line of sight's energy that may be left at its delay. The covariance answers for less."""
 
 
-def _problems(outcome: Outcome) -> Iterator[str]:
-    solution = outcome.solution
-    fit, scenario = solution.fit, solution.fit.observation.scenario
-    reflected = fit.reflected
-    if not is_detected(fit):
+def _problems(measured: Measurement, solution: Located) -> Iterator[str]:
+    evidence, codebook = measured.evidence, measured.codebook
+    scenario, cosines = evidence.scenario, evidence.parameters[state.N_DIRECT :][COSINES]
+    if not measured.detected:
         yield "the reflected path is not detected; check the signal's strength, and that profile l belongs to symbol l"
         return
-    if any(blind := reflected.paths.codebook.blind_axes):
+    if any(blind := codebook.blind_axes):
         axis, other = ("x", "z") if blind[0] else ("z", "x")
-        known = (
-            "" if all(blind) else f"; the cosine along {other} is {reflected.line_of_sight[COSINES][int(blind[0])]:.4f}"
-        )
+        known = "" if all(blind) else f"; the cosine along {other} is {cosines[int(blind[0])]:.4f}"
         yield (
             f"the profiles never vary along the surface's {axis} axis, as with control by columns or rows, so they do "
             f"not determine the direction along it{known}; vary them, or use the covariance for what is known"
         )
         return
-    if not solution.solved and not has_direct_path(fit):
+    if not solution.solved and not measured.direct_path:
         yield "the direct path is not detected, and the wavefront's curvature gives no range; check for a blockage"
-    elif solution.channel == "spherical" and solution.disagreement > MAX_DISAGREEMENT:
+    elif evidence.channel == "spherical" and solution.disagreement > MAX_DISAGREEMENT:
         yield (
             "the delays and the wavefront's curvature disagree; check the surface's pose and ris_delay_s, or "
             "calibrate, and whether an echo stands in for a blocked direct path"
         )
     elif not solution.solved:
         yield "no position has these delays and this direction; check both positions, ris_rotation and ris_delay_s"
-    for kind in (DIRECT, REFLECTED)[not has_direct_path(fit) :]:
-        group = fit.groups[kind]
-        if excess(fit, kind) > MAX_UNEXPLAINED[kind] * group.energies[group.first]:
-            yield "the model does not fit the frame; check the profiles, subcarrier order and frequency response"
-            break
-    # Echoes by the surface alone, at the line of sight's own delay, are patches on a fit that sits in a sidelobe.
-    lags = np.abs(reflected.parameters - reflected.line_of_sight)[:, DELAY] * scenario.bandwidth_hz
-    patched = len(fit.direct) == 1 and reflected.energies[lags < 0.2].sum() > 1.1 * reflected.energies[reflected.first]
-    if patched or outcome.direction_lead < SIMPLER_BY:
+    if np.greater(measured.unexplained, MAX_UNEXPLAINED)[int(not measured.direct_path) :].any():
+        yield "the model does not fit the frame; check the profiles, subcarrier order and frequency response"
+    if measured.direction_lead < SIMPLER_BY:
         yield "another direction fits about as well; give a prior, or a tighter one"
-    cosines, widths = reflected.line_of_sight[None, COSINES], reflected.paths.window.cells[COSINES]
-    if not allowed(scenario, reflected.paths.codebook, cosines, widths)[0]:
+    if not allowed(scenario, codebook, cosines[None], beamwidths(scenario))[0]:
         yield "the direction found lies outside the prior; check the prior and ris_rotation"
     elif np.linalg.norm(cosines) >= 1:
         yield "the direction found does not point in front of the RIS; check ris_rotation and element_spacing_m"
@@ -72,10 +58,10 @@ def _problems(outcome: Outcome) -> Iterator[str]:
         yield "the frame does not determine the position; use more power, or profiles aimed at the user"
 
 
-def _blind_spread(solution: Solution) -> Array:
+def _blind_spread(measured: Measurement, solution: Located) -> Array:
     """(3, 3): how far the position may be off along directions that the profiles cannot tell apart."""
-    fit, scenario = solution.fit, solution.fit.observation.scenario
-    path, codebook = fit.reflected.line_of_sight, fit.reflected.paths.codebook
+    scenario, codebook = measured.evidence.scenario, measured.codebook
+    path = measured.evidence.parameters[state.N_DIRECT :]
     if not any(codebook.blind_axes):
         return np.zeros((3, 3))
     cosines = np.where(codebook.blind_axes, candidate_directions(scenario, codebook).cosines, path[COSINES])
@@ -91,27 +77,25 @@ def _blind_spread(solution: Solution) -> Array:
     return offsets_m.T @ offsets_m / len(offsets_m) if len(offsets_m) else np.full((3, 3), np.inf)
 
 
-def estimate_from(outcome: Outcome) -> Estimate:
-    solution = outcome.solution
-    fit, observation = solution.fit, solution.fit.observation
-    if not is_detected(fit):  # a peak of noise points anywhere, so it gets neither a range nor a covariance
-        solution = replace(solution, solved=False, covariance=np.full_like(solution.covariance, np.inf))
-    scenario, period_s, covariance = observation.scenario, observation.delay_period_s, solution.covariance
-    c, problems = scenario.light_speed_m_s, tuple(_problems(outcome))
+def estimate_from(measured: Measurement, solution: Located) -> Estimate:
+    evidence, scenario, period_s = measured.evidence, measured.evidence.scenario, measured.evidence.delay_period_s
+    if not measured.detected:  # a peak of noise points anywhere, so it gets neither a range nor a covariance
+        solution = Located(solution.state)
+    c, middle_s, covariance = scenario.light_speed_m_s, scenario.times_s[-1] / 2, solution.covariance
+    problems = tuple(_problems(measured, solution))
     if solution.solved:
-        (values,) = state.line_of_sight_parameters(scenario, solution.state[None], solution.channel)
+        (values,) = state.line_of_sight_parameters(scenario, solution.state[None], evidence.channel)
     else:
-        values = np.concatenate([group.line_of_sight for group in fit.groups])
-        values[[1, 4]] += observation.speed_m_s
-        values[[0, 3]] += values[[1, 4]] * half_duration(scenario) / c * fit.direct.paths.wideband
+        values = evidence.parameters.copy()
+        values[[0, 3]] += values[[1, 4]] * middle_s / c * (evidence.channel != "narrowband")
     direct, reflected = np.split(values, [state.N_DIRECT])
     angles_rad = geometry.angles(geometry.direction_from_cosines(reflected[COSINES]))
     delays_s = [float(path[DELAY] % period_s) for path in (direct, reflected)]
     channel = ChannelParameters(*delays_s, *angles_rad, float(direct[SPEED]), float(reflected[SPEED]))  # type: ignore[call-arg]
     if solution.solved:
         position_m, velocity_m_s = solution.state[state.POSITION], solution.state[state.VELOCITY]
-        if not outcome.shows_curvature:  # the frame shows no turn either
-            middle_m = position_m + velocity_m_s * half_duration(scenario) * (solution.channel == "spherical")
+        if not measured.shows_curvature:  # the frame shows no turn either
+            middle_m = position_m + velocity_m_s * middle_s * (evidence.channel == "spherical")
             radial_m_s = geometry.toward_anchors(scenario, middle_m) @ velocity_m_s
             velocity_m_s = geometry.horizontal_velocity(scenario, middle_m, tuple(radial_m_s))
         clock_bias_s = float(solution.state[state.CLOCK] / c % period_s)
@@ -122,13 +106,13 @@ def estimate_from(outcome: Outcome) -> Estimate:
         result,
         reliable=not problems,
         problems=problems,
-        model=solution.channel,
-        position_covariance_m2=covariance[state.POSITION, state.POSITION] + _blind_spread(solution),
-        clock_bias_std_s=float(np.hypot(np.sqrt(covariance[state.CLOCK, state.CLOCK]) / c, observation.delay_std_s)),
-        noise_variance=fit.noise * observation.unit * observation.unit,
-        n_direct_echoes=len(fit.direct) - 1,
-        n_reflected_echoes=len(fit.reflected) - 1,
+        model=evidence.channel,
+        position_covariance_m2=covariance[state.POSITION, state.POSITION] + _blind_spread(measured, solution),
+        clock_bias_std_s=float(np.hypot(np.sqrt(covariance[state.CLOCK, state.CLOCK]) / c, measured.delay_std_s)),
+        noise_variance=measured.noise_variance,
+        n_direct_echoes=len(measured.direct) - 1,
+        n_reflected_echoes=len(measured.reflected) - 1,
         velocity_covariance_m2_s2=covariance[state.VELOCITY, state.VELOCITY],
         oscillator_ppm=float(solution.state[state.OSCILLATOR] / state.speed_per_ppm(scenario)),
-        direct_path=has_direct_path(fit),
+        direct_path=measured.direct_path,
     )

@@ -1,0 +1,75 @@
+"""What stage one of our estimator finds in a frame, and hands on to the solver."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from . import state
+from .checks import Array
+from .codebooks import Codebook
+from .scenario import Scenario
+from .solver import Residual, Values
+
+_DELAYS = [0, state.N_DIRECT]
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What a frame says of the 15 `state.line_of_sight_parameters` at its middle, all else marginalized.
+
+    Twice the negative log-likelihood of other values is |root (values - parameters) - pull|^2, up to a constant.
+    """
+
+    scenario: Scenario
+    channel: str
+    parameters: Array
+    root: Array
+    pull: Array
+    direct_path: bool
+    delay_period_s: float  # delays that differ by this look the same
+    speed_std_m_s: float = 0.0  # of a speed common to both paths, which the frame's reference has taken out
+
+    def offsets(self, values: Array) -> Array:
+        """From `parameters` to these values, by the nearest of the delays that look the same."""
+        offsets = values - self.parameters
+        offsets[_DELAYS] -= self.delay_period_s * np.round(offsets[_DELAYS] / self.delay_period_s)
+        return offsets
+
+    def residual(self, unknowns: state.Unknowns) -> Residual:
+        """The frame as a measurement of these unknowns."""
+        axes, middle_s = np.hstack(list(unknowns.axes.values())), self.scenario.times_s[-1] / 2
+        ends = np.cumsum([own.shape[1] for own in unknowns.axes.values()])[:-1]
+
+        def misfits(values: Values) -> tuple[Array, Values]:
+            parameters, slopes = state.linearize(self.scenario, unknowns.state(values), axes, self.channel, middle_s)
+            by_name = dict(zip(unknowns.axes, np.split(self.root @ slopes, ends, axis=1), strict=True))
+            return self.root @ self.offsets(parameters) - self.pull, by_name
+
+        return misfits
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """The paths of one frame, and how far they can be trusted."""
+
+    evidence: Evidence
+    """The two lines of sight, with their uncertainty."""
+    codebook: Codebook
+    direct: Array
+    """(P, 3): the delay, speed and acceleration of each path that misses the RIS, at the middle of the frame."""
+    reflected: Array
+    """(P, 12): the `CurvedPath.parameters` of each path by the RIS, likewise."""
+    noise_variance: float
+    """Per sample, in the frame's own units."""
+    detected: bool
+    """Whether the reflected line of sight is more than a peak of noise."""
+    direct_path: bool
+    """Likewise for the direct one."""
+    unexplained: tuple[float, float]
+    """The share of the direct and of the reflected line of sight's energy that is left at its delay, beyond noise."""
+    direction_lead: float
+    """By how much the best other direction fits worse, as a logarithm of the likelihood."""
+    shows_curvature: bool = False
+    """Whether the spherical model beyond any doubt beats plane waves."""
+    delay_std_s: float = 0.0
+    """Of a delay common to all paths, which the frame's reference has taken out."""
