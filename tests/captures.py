@@ -58,6 +58,52 @@ def save_hdf5(path, variables):
 
 SAVERS = {"npz": save_npz, "v5": io.savemat, "v7": lambda *a: io.savemat(*a, do_compression=True), "v7.3": save_v73}
 
+PARTS = {"RI": ("REAL", "IMAG"), "MA": ("MAG", "DEG"), "DB": ("DB", "DEG")}
+_HERTZ = {"Hz": 1, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9}
+
+
+def _cells(values, form):
+    size, angle_deg = np.abs(values), np.angle(values, deg=True)
+    pair = (values.real, values.imag) if form == "RI" else (size if form == "MA" else 20 * np.log10(size), angle_deg)
+    return [f"{x:.12g}" for x in np.stack(pair, -1).ravel()]
+
+
+def touchstone(frequencies_hz, matrices, form="RI", unit="Hz"):
+    """The text of a version 1 file, in which a two-port is one line, columns first, and others a line for each row."""
+    lines = [f"# {unit} S {form} R 50"]
+    for frequency_hz, matrix in zip(frequencies_hz, matrices, strict=True):
+        rows = [matrix.T] if len(matrix) == 2 else matrix
+        lines.append(f"{frequency_hz / _HERTZ[unit]:.12g} " + "\n".join(" ".join(_cells(row, form)) for row in rows))
+    return "\n".join(lines) + "\n"
+
+
+def keysight(frequencies_hz, traces, form="RI", unit="Hz"):
+    lines = ["!CSV A.01.01", "!Keysight Technologies,N5222B", "", "BEGIN CH1_DATA"]
+    lines.append(",".join([f"Freq({unit})", *(f"{name}({part})" for name in traces for part in PARTS[form])]))
+    for frequency_hz, row in zip(frequencies_hz, np.column_stack(list(traces.values())), strict=True):
+        lines.append(",".join([f"{frequency_hz / _HERTZ[unit]:.12g}", *_cells(row, form)]))
+    return "\n".join(lines) + "\nEND\n\n"
+
+
+FREQUENCIES_HZ = 28e9 + 960e3 * (np.arange(200) - 99.5)
+PLACES = "bs_position_m = [4, 3, 1]\nris_position_m = [0, 0, 0]\n"
+
+
+def save_sweep(path, values, frequencies_hz=FREQUENCIES_HZ):
+    if Path(path).suffix == ".csv":
+        Path(path).write_text(keysight(frequencies_hz, {"S21": values}))
+    else:
+        Path(path).write_text(touchstone(frequencies_hz, np.multiply.outer(values, [[0, 0], [1, 0]])))
+
+
+def save_sweeps(folder, variables, name="{}.csv", frequencies_hz=FREQUENCIES_HZ):
+    """A capture as an analyser leaves it, numbered from one."""
+    Path(folder).mkdir()
+    np.save(Path(folder, "profiles.npy"), variables["profiles"])
+    for number, values in enumerate(variables["Y"].T, 1):
+        save_sweep(Path(folder, name.format(number)), values, frequencies_hz)
+    return Path(folder)
+
 
 class Cli:
     """Runs commands in a folder that holds s.toml. The capture is c.mat, whatever its format."""

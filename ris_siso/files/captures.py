@@ -1,10 +1,10 @@
 """Captures: one received frame or many, with the profiles (and pilots, and prior) that belong to them."""
 
-import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -16,23 +16,21 @@ from ..channel import checked_pilots
 from ..checks import Array
 from ..codebooks import Codebook
 from ..scenario import Prior, Scenario
-from .arrays import Readers, Stored, open_arrays
+from .arrays import Stored
 from .atomic import replacing
 from .band import measure_response, without_empty_subcarriers
 from .conventions import Conventions
 from .layouts import FRAME_LAYOUTS, PROFILE_LAYOUTS, View, as_pilots, as_profiles, find_layout, oriented
-from .responses import band_hz, given_response, in_file_order, trace_at, with_ris_response
+from .responses import given_response, in_file_order, swept_reference, with_ris_response
 from .scenario_files import RECEIVER_KEYS, overridden, read_settings, scenario_from
-from .sweeps import read_frame, require_one_each, sweep_files, with_band
+from .sources import FORMAT_VERSION, beside_sweeps, gather, require_profile_each, sweeps_in
+from .sweeps import read_frame, with_band
 from .text import FileError, blaming
-from .traces import is_sweep
 from .variables import VARIABLES, find_variables, named, variable_flag
 
 __all__ = ["VARIABLES", "Capture", "open_frames", "read_capture", "read_recording", "variable_flag", "write_capture"]
 
-FORMAT_VERSION = 1
 _MAX_REFERENCE_FRAMES = 16
-_CONTAINER_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5")
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +44,7 @@ class Capture:
     conventions: Conventions = field(default_factory=Conventions, repr=False)
     """What was stated of the file. It has been applied, and `locate_capture` does not question it."""
     swept: bool = field(default=False, repr=False)
-    """Whether a network analyser took it. That has no guard bands, no spike at the centre and only one order."""
+    """Whether a network analyser took it. That has no guard bands and no spike at the centre, and its sign is ours."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,85 +138,17 @@ def _stated(
     return known, {axis: size for key, sizes in by_key.items() if key in settings for axis, size in sizes.items()}
 
 
-def _gather(paths: Sequence[str | Path], lone_name: str | None, stack: ExitStack) -> Readers:
-    """The variables of several files. Of two with one name, the earlier file's counts.
-
-    If the first file is one array with no name of its own, as any .npy file is, it is called `lone_name`.
-    """
-    arrays: Readers = {}
-    for place, path in enumerate(paths):
-        with blaming(path):
-            if is_sweep(Path(path).expanduser()):
-                raise ValueError("this is a single sweep; name the folder that holds one for each profile")
-            own = stack.enter_context(open_arrays(Path(path).expanduser()))
-            if "format_version" in own and (own["format_version"]().real > FORMAT_VERSION).any():
-                raise ValueError("its format_version is newer than this release; upgrade ris-siso")
-        if place == 0 and list(own) == [Path(path).stem] and lone_name and "," not in lone_name:
-            own = {lone_name: replace(own[Path(path).stem], name=lone_name)}
-        arrays = own | arrays
-    return arrays
-
-
-def _sweeps_in(path: str | Path, frame_name: str, conventions: Conventions, others: Sequence[Any]) -> list[Path]:
-    """Nothing for a file, or for a folder whose frame is an array."""
-    if not (folder := Path(path).expanduser()).is_dir():
-        return []
-    with blaming(path), open_arrays(folder) as arrays:
-        if named(arrays, frame_name):
-            return []
-        files = sweep_files(folder, conventions.ignore, others)
-        if not (files or arrays):
-            raise ValueError("this folder holds no Touchstone or Keysight CSV files, and no .npy files")
-        return files
-
-
-def _beside_sweeps(
-    path: str | Path, with_files: Sequence[str | Path], names: Mapping[str, str], stack: ExitStack
-) -> Readers:
-    """The variables that go with a folder of sweeps. The files that the user names count before the folder's own."""
-
-    def gather(paths: Sequence[str | Path]) -> Readers:
-        """A lone array that has no other role is the profiles, whatever it is called."""
-        arrays = _gather(paths, None, stack)
-        if len(arrays) == 1 and not any(named(arrays, name) for name in (*VARIABLES, *names.values())):
-            return {"profiles": replace(next(iter(arrays.values())), name="profiles")}
-        return arrays
-
-    folder, arrays = Path(path).expanduser(), gather(with_files)
-    if not named(arrays, names.get("profiles", "profiles")):
-        own = [file for file in sorted(folder.iterdir()) if file.stem.lower() == "profiles"]
-        usable = [file for file in own if file.suffix.lower() in _CONTAINER_SUFFIXES]
-        if len(usable) > 1:
-            raise ValueError(f"it holds both {usable[0].name} and {usable[1].name}; choose one with --with")
-        if not (usable or with_files or "profiles" in names):
-            raise ValueError(
-                (f"{own[0].name} is in no format for profiles" if own else "the sweeps' profiles are missing")
-                + "; save them in this folder as profiles.npy, .npz, .mat or .h5, or name such a file with --with"
-            )
-        arrays = gather(usable) | arrays
-    return _gather([folder], None, stack) | arrays
-
-
-def _require_profile_each(files: list[Path], profiles: Stored, stated: Mapping[str, int]) -> None:
-    shape = [n for n in profiles.shape if n != 1] or [1]
-    if "L" in stated:
-        require_one_each(files, stated["L"], f"the scenario has n_symbols = {stated['L']}")
-    counts = [n for n in (shape[0], shape[-1]) if math.prod(shape) == n * stated.get("M", 0)] or [shape[0], shape[-1]]
-    if len(files) not in shape or (len(shape) <= 3 and len(files) not in counts):
-        count = min(counts, key=lambda n: abs(n - len(files)))
-        require_one_each(files, count, f"{count} profiles, of shape {profiles.shape}")
-
-
-def _swept_reference(source: str | Path, frame_name: str, scenario: Scenario, conventions: Conventions) -> Array | None:
-    """The response that one sweep or a folder of them shows, or None if the reference is another kind of capture."""
-    path = Path(source).expanduser()
-    files = [path] if is_sweep(path) else _sweeps_in(path, frame_name, conventions, ())
-    columns = [trace_at(file, band_hz(scenario), conventions.s_parameter) for file in files]
-    return measure_response(np.column_stack(columns)) if files else None
-
-
-def _measured_response(references: Iterator[Callable[[], Capture]], n_subcarriers: int) -> Array:
-    captures = [make() for make, _ in zip(references, range(_MAX_REFERENCE_FRAMES), strict=False)]
+def _measured_response(
+    reference: str | Path, scenario: Scenario | str | Path, n_subcarriers: int, **options: Any
+) -> Array:
+    """From a capture of arrays, which is read with the `options` of the capture that it serves."""
+    with ExitStack() as stack:
+        frame_name = options["names"].get("Y", "Y")
+        if not named(gather([reference], frame_name, stack), frame_name):
+            raise ValueError(f"a reference needs a frame of its own, called {frame_name}")
+    options["conventions"] = replace(options["conventions"], response="flat", reference=None, band_hz=None)
+    with open_frames(reference, scenario, **options) as (_, frames_of_reference):
+        captures = [make() for make in islice(frames_of_reference, _MAX_REFERENCE_FRAMES)]
     frames = [capture.frame for capture in captures]
     if len(frames[0]) != n_subcarriers:
         raise ValueError(f"the reference has {len(frames[0])} subcarriers, but the capture {n_subcarriers}")
@@ -253,21 +183,24 @@ def open_frames(
         names["frequency_response"] = ""
     frame_name, other_files = names.get("Y", "Y"), [conventions.response, conventions.reference, *states]
     with ExitStack() as stack:
-        with blaming(path):
-            if files := _sweeps_in(path, frame_name, conventions, other_files):
+        if files := sweeps_in(path, frame_name, conventions, other_files):
+            with blaming(path):
                 if conventions.subcarrier_order == "fft" or conventions.centre_gap:
                     raise ValueError("sweeps give their own frequencies; leave out --subcarrier-order and --centre-gap")
-                frequencies_hz, swept = read_frame(files, conventions)
+                conventions = replace(conventions, subcarrier_order="rising", centre_gap=0)
+                frequencies_hz, frame = read_frame(files, conventions)
                 known, stated = _stated(scenario, overrides or {}, frequencies_hz)
-                arrays = _beside_sweeps(path, with_files, names, stack)
-                arrays[frame_name] = Stored(frame_name, swept.shape, False, lambda *_: swept)
-        if not files:
+                arrays = beside_sweeps(path, with_files, names, stack)
+                arrays[frame_name] = Stored(frame_name, frame.shape, False, lambda *_: frame)
+        else:
+            arrays = gather([path, *with_files], frame_name, stack)
+            if Path(path).expanduser().is_dir() and arrays.keys() <= {"profiles"}:
+                raise FileError(f"{path}: this folder holds no Touchstone or Keysight CSV files, and no Y.npy")
             known, stated = _stated(scenario, overrides or {}, None)
-            arrays = _gather([path, *with_files], frame_name, stack)
         with blaming(path):
             found, gap = find_variables(arrays, names), conventions.centre_gap or 0
             if files:
-                _require_profile_each(files, found["profiles"], stated)
+                require_profile_each(files, found["profiles"], stated)
             elif conventions.band_hz is not None:
                 raise ValueError("--band goes with a folder of sweeps; for other captures, use --guard")
             if ("prior_centre_m" in found) != ("prior_radius_m" in found):
@@ -292,15 +225,21 @@ def open_frames(
             known = known.replace(n_subcarriers=n + gap, n_symbols=n_symbols, ris_shape=ris_shape)
             if (reference := conventions.reference) is not None:
                 with blaming(reference):
-                    if (measured := _swept_reference(reference, frame_name, known, conventions)) is None:
-                        if not named(_gather([reference], frame_name, stack), frame_name):
-                            raise ValueError(f"a reference needs a frame of its own, called {frame_name}")
-                        # What it lacks, such as profiles, it takes from the capture.
-                        flat = replace(conventions, response="flat", reference=None, band_hz=None)
-                        options = {"names": names, "frame_layout": frame_layout, "profile_layout": profile_layout}
-                        others: Any = options | {"with_files": [path, *with_files], "conventions": flat}
-                        with open_frames(reference, known if files else scenario, **others) as (_, own):
-                            measured = _measured_response(own, known.n_subcarriers)
+                    if (measured := swept_reference(reference, frame_name, known, conventions)) is None:
+                        measured = _measured_response(
+                            reference,
+                            known if files else scenario,
+                            known.n_subcarriers,
+                            names=names,
+                            frame_layout=frame_layout,
+                            profile_layout=profile_layout,
+                            with_files=[
+                                path,
+                                *with_files,
+                            ],  # for what it lacks, such as profiles
+                            conventions=conventions,
+                            overrides=overrides,
+                        )
                 shared["frequency_response"] = in_file_order(measured, conventions)
             elif (given := shared.get("frequency_response", conventions.response)) is not None:
                 if not (isinstance(given, str) and given == "flat"):

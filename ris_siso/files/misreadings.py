@@ -72,6 +72,8 @@ class _Reading:
         )
 
     def cleaned(self) -> "_Reading":
+        if self.capture.swept:
+            return self
         frame = without_empty_subcarriers(self.capture.frame, self.capture.pilots)
         return self if frame is self.capture.frame else replace(self, capture=replace(self.capture, frame=frame))
 
@@ -215,6 +217,9 @@ def _signs(reading: _Reading) -> list[tuple[str, ...]]:
     capture, band = reading.capture, reading.band
     if capture.conventions.conjugate is not None:
         return [()]
+    profiles = [()] if capture.codebook.binary else [(), ("profiles",)]
+    if capture.swept:  # every analyser has our sign
+        return [*profiles]
     lag, *energies = reading.second_path
     frames = [(), ("frame",)]
     if band.share > 0.8 and max(energies) > 3 * band.noise * len(band.sizes):  # the reflected path comes second
@@ -224,7 +229,6 @@ def _signs(reading: _Reading) -> list[tuple[str, ...]]:
         pilots = [(), ()]
     elif reading.matched is not reading:
         frames, pilots = [(), ("frame",)], pilots[::-1]
-    profiles = [()] if capture.codebook.binary else [(), ("profiles",)]
     return [(*frame, *profile, *pilots[len(frame)]) for frame, profile in product(frames, profiles)]
 
 

@@ -10,7 +10,9 @@ from .. import checks
 from ..checks import Array
 from ..scenario import Scenario
 from .arrays import open_arrays
+from .band import measure_response
 from .conventions import Conventions
+from .sources import sweeps_in
 from .sweeps import SLACK, describe
 from .text import blaming
 from .traces import is_sweep, read_trace
@@ -18,13 +20,13 @@ from .traces import is_sweep, read_trace
 _MAX_SURFACE_POINTS = 1001  # ample for a surface, and a scenario file holds that many easily
 
 
-def band_hz(scenario: Scenario, n_points: int | None = None) -> Array:
+def _frequencies_hz(scenario: Scenario, n_points: int | None = None) -> Array:
     """Evenly spaced frequencies from the first subcarrier to the last; by default, each subcarrier's."""
     reach_hz = (scenario.bandwidth_hz - scenario.subcarrier_spacing_hz) / 2
     return scenario.carrier_hz + np.linspace(-reach_hz, reach_hz, n_points or scenario.n_subcarriers)
 
 
-def trace_at(file: Path, frequencies_hz: Array, s_parameter: str | None) -> Array:
+def _trace_at(file: Path, frequencies_hz: Array, s_parameter: str | None) -> Array:
     """A sweep at other frequencies. Size and phase are interpolated apart, which a cable's delay does not upset."""
     own_hz, values = read_trace(file, s_parameter, or_default=True)
     steps_hz, phases_rad = np.diff(own_hz), np.unwrap(np.angle(values))
@@ -42,6 +44,14 @@ def trace_at(file: Path, frequencies_hz: Array, s_parameter: str | None) -> Arra
             )
     size, phase_rad = (np.interp(frequencies_hz, own_hz, part) for part in (np.abs(values), phases_rad))
     return size * np.exp(1j * phase_rad)
+
+
+def swept_reference(source: str | Path, frame_name: str, scenario: Scenario, conventions: Conventions) -> Array | None:
+    """The response that one sweep or a folder of them shows, or None if the reference is another kind of capture."""
+    path = Path(source).expanduser()
+    files = [path] if is_sweep(path) else sweeps_in(path, frame_name, conventions, ())
+    columns = [_trace_at(file, _frequencies_hz(scenario), conventions.s_parameter) for file in files]
+    return measure_response(np.column_stack(columns)) if files else None
 
 
 def in_file_order(response: Array, conventions: Conventions) -> Array:
@@ -65,7 +75,7 @@ def given_response(source: Any, scenario: Scenario, conventions: Conventions) ->
     """The receiver's gain for each row of the capture, from those gains or from a file."""
     if isinstance(source, str | Path):
         if is_sweep(path := Path(source).expanduser()):
-            return in_file_order(trace_at(path, band_hz(scenario), conventions.s_parameter), conventions)
+            return in_file_order(_trace_at(path, _frequencies_hz(scenario), conventions.s_parameter), conventions)
         with blaming(source):
             return given_response(_only_array(path, "frequency_response"), scenario, conventions)
     response = checks.complex_array("frequency_response", source).squeeze()
@@ -83,7 +93,7 @@ def with_ris_response(scenario: Scenario, paths: Sequence[str | Path], s_paramet
         with blaming(source):
             if is_sweep(path := Path(source).expanduser()):
                 n_points = int(np.clip(scenario.n_subcarriers, 2, _MAX_SURFACE_POINTS))
-                rows.append(trace_at(path, band_hz(scenario, n_points), s_parameter))
+                rows.append(_trace_at(path, _frequencies_hz(scenario, n_points), s_parameter))
                 continue
             gains = np.atleast_2d(checks.complex_array("ris_response", _only_array(path, "ris_response")).squeeze())
             rows += list(gains.T if gains.shape[1:] == (2,) and len(gains) > 2 else gains)

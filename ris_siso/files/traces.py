@@ -9,13 +9,15 @@ from pathlib import Path
 import numpy as np
 
 from ..checks import Array
-from .text import blaming, read_text
+from .text import MAX_TEXT_BYTES, blaming, read_text
 
 SWEEP_SUFFIX = re.compile(r"\.(s\d{1,2}p|ts|csv)", re.IGNORECASE)
 
 _OPTIONS = (("ghz", "mhz", "khz", "hz"), ("s", "y", "z", "g", "h"), ("ma", "db", "ri"))  # each default comes first
 _FREQUENCY = re.compile(r"freq(?:uency)?[\W_]*([kmg]?hz)\W*", re.IGNORECASE)
-_HEADING = re.compile(r"""^(?!["\s]*!)(.*[,;\t])?[#"\s]*freq(uency)?([\W_]*[kmg]?hz)?[])" ]*([,;\t])""", re.I | re.M)
+_HEADING = re.compile(
+    r'(?!["\s]*!)(.*[,;\t])?[#" ]*freq(uency)?([^\w,;\t]*_?[kmg]?hz)?[])" ]*([,;\t]|$)', re.IGNORECASE
+)
 _PORTS = re.compile(r"(?<![A-Z])S(?:(\d)(\d)|(\d+)[_,](\d+))(?!\d)")
 # What a column's heading calls each part of a complex number. The first that matches counts.
 _PARTS = {
@@ -28,6 +30,12 @@ _PARTS = {
 _FORMATS = {"ri": ("real", "imag"), "ma": ("mag", "deg"), "db": ("db", "deg")}
 
 
+def _separator(line: str) -> str:
+    """What parts the cells, if this is a heading with a column of frequencies."""
+    heading = _HEADING.match(line[:4096])
+    return heading[4] or (heading[1] or "")[-1:] if heading else ""
+
+
 def is_sweep(path: Path) -> bool:
     """A Touchstone file by its name, or a CSV file by its content, since any table may be called .csv."""
     if not (SWEEP_SUFFIX.fullmatch(path.suffix) and path.is_file()):
@@ -35,8 +43,8 @@ def is_sweep(path: Path) -> bool:
     if path.suffix.lower() != ".csv":
         return True
     with blaming(path):
-        head = read_text(path)[:4096]
-    return bool(_HEADING.search(head) or re.search(r"^\W*(CSV A\.|BEGIN\b)", head, re.MULTILINE))
+        head = read_text(path)[:4096] if path.stat().st_size <= MAX_TEXT_BYTES else ""
+    return any(_separator(line) or re.match(r"\W*(CSV A\.|BEGIN\b)", line) for line in head.split("\n"))
 
 
 def _name(to_port: int, from_port: int) -> str:
@@ -141,13 +149,13 @@ def _tables(text: str) -> list[tuple[list[str], dict[int, list[str]]]]:
         bare = line.strip('" ,;\t')
         if bare.upper().startswith(("BEGIN", "END")):
             separator, begun = "", bare.upper().startswith("BEGIN")
-        elif not bare[:1].isdigit() and (heading := _HEADING.match(line)):
-            separator = heading[4]
+        elif not bare[:1].isdigit() and _separator(line):
+            separator = _separator(line)
             tables.append((_cells(line, separator), {}))
         elif separator and bare and bare[0] != "!":
             cells, (names, rows) = _cells(line, separator), tables[-1]
             if len(cells) != len(names):
-                raise ValueError(f"line {number} has {len(cells)} cells, but its heading {len(names)}")
+                raise ValueError(f"line {number} is no row of {len(names)} numbers, as its heading has: {bare[:40]!r}")
             rows[number] = cells
     if not tables:
         raise ValueError("it has no heading such as Freq(Hz),S21(REAL),S21(IMAG); save the sweep as Touchstone")

@@ -49,8 +49,14 @@ def test_a_file_as_people_save_it(content, tmp_path):
         ("a." * 20000 + "a = 1", "line 1 has over 100 dots"),
         ("[" + '"#,".' * 20000 + "a]", "line 1 has over 100 dots"),
         ("cyclic_prefix_s = 0.58", "cyclic_prefix_s.*seconds"),
+        ("known_height_std_m = 0.02", "known_height_std_m is given without known_height_m"),
+        ("known_clock_std_s = 1e-9", "without known_clock_bias_s"),
+        ('at_rest = "no"', "at_rest must be"),
+        ('ris_response = ["1", "0,9+0,2j"]', "ris_response holds '0,9"),
+        ("ris_response = [1, true]", "ris_response holds True"),
+        ("ris_response = [[1, 1], [-1]]", "equally long"),
     ],
-    ids=range(13),
+    ids=range(19),
 )
 def test_a_bad_file_is_named_with_the_cause(text, message, tmp_path):
     (tmp_path / "s.toml").write_text(text)
@@ -62,7 +68,21 @@ def test_a_written_scenario_reads_back_exactly(tmp_path, rng):
     root, doubts = rng.standard_normal((7, 7)), {"ris_rotation_std_deg": 1 / 3, "ris_delay_std_s": 1e-11 / 7}
     times_s = np.cumsum(rng.uniform(3e-6, 4e-6, 200))
     full = TILTED.replace(n_symbols=200, symbol_times_s=times_s, ris_pose_covariance=root @ root.T, **doubts)
-    for scenario in (rs.TABLE_I, full, full.replace(element_spacing_m=0.01)):
+    root, gains = rng.standard_normal((8, 8)), rng.standard_normal((2, 5, 2)) @ [1, 1e-7j]
+    known = full.replace(at_rest=True, known_clock_bias_s=0, known_clock_std_s=1e-9 / 3, known_height_m=0)
+    known = known.replace(element_spacing_m=(0.02, 0.013), ris_pose_covariance=root @ root.T, ris_response=gains)
+    others = full.replace(element_spacing_m=0.01), known, known.replace(ris_response=gains[0], known_height_std_m=0.1)
+    for scenario in (rs.TABLE_I, full, *others):
         write_scenario(tmp_path / "s.toml", scenario)
         again = read_scenario(tmp_path / "s.toml")
         assert again == scenario and again.replace(carrier_hz=20e9) == scenario.replace(carrier_hz=20e9)
+
+
+def test_gains_as_people_type_them(tmp_path):
+    (tmp_path / "s.toml").write_text('ris_response = [1, "0.9 + 0.2i", "(1e-1-2J)", "-1j", 0.5]')
+    assert read_scenario(tmp_path / "s.toml").ris_response == (1, 0.9 + 0.2j, 0.1 - 2j, -1j, 0.5)
+
+
+def test_a_plain_file_has_no_key_that_release_1_1_0_would_refuse(tmp_path):
+    write_scenario(tmp_path / "s.toml", rs.TABLE_I.replace(known_height_std_m=0.1))
+    assert not any(word in (tmp_path / "s.toml").read_text() for word in ("known", "at_rest", "ris_response"))
