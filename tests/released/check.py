@@ -113,7 +113,7 @@ def main():
         failed = [f"the stored run of {r}" for r in releases.COMMITS if not opens(r, scratch / r / "results")]
         for release, folder in folders.items():
             n_runs, n_all = sum(run.release == release for run in runs), len(list(folder.glob("*.ipynb")))
-            rest = "; `make test` runs the code of the others" * (n_runs < n_all and not arguments.names)
+            rest = "; the code of the others runs anyway, as today's" * (n_runs < n_all and not arguments.names)
             print(f"Running {n_runs} of the {n_all} notebooks of {release}{rest}", flush=True)
         with ThreadPoolExecutor(min(cpu_count(), 4)) as threads:
             passed = threads.map(lambda run: passes(run, scratch), runs)
