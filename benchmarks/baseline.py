@@ -1,4 +1,4 @@
-"""Release 1.0.1, taken from its commit and loaded beside today's package, so that both can be timed in turn."""
+"""Release 1.1.0, taken from its commit and loaded beside today's package, so that both can be timed in turn."""
 
 import importlib
 import importlib.util
@@ -9,7 +9,7 @@ import zipfile
 from pathlib import Path
 from types import ModuleType
 
-COMMIT, VERSION = "1531c2e", "1.0.1"
+COMMIT, VERSION = "3f10ff4", "1.1.0"
 _NAME = "released_ris_siso"
 
 
