@@ -3,6 +3,8 @@
 from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from typing import Any
 
+from ..scenario import Scenario
+
 _NUMBERS = {
     "known_clock_bias_s": ("--known-clock-bias", "SECONDS", "both ends share a clock, with this delay between them"),
     "known_clock_std_s": ("--known-clock-std", "SECONDS", "the doubt of that delay"),
@@ -28,4 +30,6 @@ def add_options(parser: ArgumentParser) -> None:
 
 def overrides(arguments: Namespace) -> dict[str, Any]:
     """The fields of `Scenario` that were given, but for `ris_response`, whose files need the band."""
-    return {name: value for name in ("at_rest", *_NUMBERS) if (value := getattr(arguments, name)) is not None}
+    given = {name: value for name in ("at_rest", *_NUMBERS) if (value := getattr(arguments, name)) is not None}
+    Scenario(**given)  # checked on their own, so that the scenario file is not blamed for a flag
+    return given

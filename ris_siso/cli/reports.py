@@ -76,7 +76,7 @@ def estimate_lines(estimate: Estimate, scenario: Scenario | None = None) -> dict
     if estimate.position_covariance_m2 is not None:
         lines["expected error"] = f"{expected_error(estimate.position_covariance_m2):.2g} m"
     lines["clock bias"] = f"{estimate.clock_bias_s * 1e9:.3f} ns"
-    if not estimate.velocity_m_s.any() and not expected_error(estimate.velocity_covariance_m2_s2) > 0:
+    if not estimate.velocity_m_s.any() and scenario is not None and scenario.at_rest:
         lines["velocity"] = "at rest, as declared"
     elif estimate.velocity_m_s[2]:  # it is exactly zero where it is assumed
         error_m_s = expected_error(estimate.velocity_covariance_m2_s2)

@@ -240,10 +240,13 @@ def _alternatives(capture: Capture, estimate: Estimate, explain: bool) -> Iterat
     if stated.profiles_as is None and (unit := likely_unit(codebook.profiles)):
         phases = Codebook(Conventions(profiles_as=unit).coefficients(codebook.profiles), codebook.prior)
         yield [plain.then(f"the profiles are phases, given as {unit}", f"--profiles-as {unit}", codebook=phases)]
+    # An oscillator's offset ripples the band too, but the estimator explains that without echoes.
+    rippled = not estimate.reliable or estimate.n_direct_echoes != 0
+    if capture.swept and estimate.reliable and (not estimate.direct_path or capture.scenario.ris_response is not None):
+        rippled = False  # the fit did not lean on the direct path, or the ripple has been measured
     readings: list[_Reading] = []
     for reading in filter(None, [_fft_order(plain, estimate.reliable), plain]):
-        # An oscillator's offset ripples the band too, but the estimator explains that without echoes.
-        rivals = _mended(reading, not estimate.reliable or estimate.n_direct_echoes != 0)
+        rivals = _mended(reading, rippled)
         signs: list[tuple[str, ...]] = [()] if estimate.reliable and rivals == [plain] else _signs(rivals[0])
         if estimate.reliable and signs == [(), ("profiles",)]:  # only a mirror image could fit, and a miss is slow
             signs = [()]

@@ -77,6 +77,10 @@ def require_profile_each(files: list[Path], profiles: Stored, stated: Mapping[st
     if "L" in stated:
         require_one_each(files, stated["L"], f"the scenario has n_symbols = {stated['L']}")
     counts = [n for n in (shape[0], shape[-1]) if math.prod(shape) == n * stated.get("M", 0)] or [shape[0], shape[-1]]
+    if "M" not in stated and shape.count(len(files)) == 2 == len(shape) - 1 and 0 < abs(shape[0] - shape[2]) <= 2:
+        # Or 16 sweeps for 17 profiles of 16 x 16 would pass, as a surface of 17 x 16.
+        count = shape[0] + shape[2] - len(files)
+        require_one_each(files, count, f"{count} profiles, unless ris_shape in the scenario says otherwise")
     if len(files) not in shape or (len(shape) <= 3 and len(files) not in counts):
         count = min(counts, key=lambda n: abs(n - len(files)))
         require_one_each(files, count, f"{count} profiles, of shape {profiles.shape}")

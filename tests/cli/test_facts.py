@@ -92,7 +92,7 @@ def test_refusals(cli):
     np.save("three.npy", np.ones((3, 5)))
     bound = COMMANDS["bound"]
     cli.refuses("known_height_std_m", "without", arguments=[*LOCATE, "--known-height-std", "0.1"])
-    cli.refuses("in seconds", arguments=[*bound, "--known-clock-bias", "5"])
+    cli.refuses("error: known_clock_bias_s", "in seconds", arguments=[*bound, "--known-clock-bias", "5"])
     cli.refuses("--at-rest contradicts", arguments=[*bound, "--at-rest", "--velocity", "1", "0", "0"])
     cli.refuses("three.npy", "two", arguments=[*bound, "--ris-response", "three.npy"])
     cli.without_sizes().refuses("--band goes with a folder", arguments=[*LOCATE, "--band", "1e9", "2e9"])

@@ -80,6 +80,13 @@ def test_a_missing_sweep_is_named(gone, message, folder):
     refused(message)
 
 
+def test_a_missing_sweep_does_not_pass_for_another_surface():
+    save_sweeps("run", {"Y": VARIABLES["Y"][:, :16], "profiles": VARIABLES["profiles"][:17]})
+    refused("17 profiles.*17.csv missing")
+    Path("s.toml").write_text(PLACES + "ris_shape = [17, 16]")
+    assert read().scenario.n_symbols == 16
+
+
 def test_the_counter_may_have_any_step(folder):
     for number in range(1, 13):
         (folder / f"{number}.csv").rename(folder / f"aim{15 * number:03}.csv")
