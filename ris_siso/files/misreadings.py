@@ -242,8 +242,9 @@ def _alternatives(capture: Capture, estimate: Estimate, explain: bool) -> Iterat
         yield [plain.then(f"the profiles are phases, given as {unit}", f"--profiles-as {unit}", codebook=phases)]
     # An oscillator's offset ripples the band too, but the estimator explains that without echoes.
     rippled = not estimate.reliable or estimate.n_direct_echoes != 0
-    if capture.swept and estimate.reliable and (not estimate.direct_path or capture.scenario.ris_response is not None):
-        rippled = False  # the fit did not lean on the direct path, or the ripple has been measured
+    # Sweeps are often taken with horns that hide the direct path, which is the ruler for a ripple.
+    if capture.swept and (estimate.direct_path is False or capture.scenario.ris_response is not None):
+        rippled = False
     readings: list[_Reading] = []
     for reading in filter(None, [_fft_order(plain, estimate.reliable), plain]):
         rivals = _mended(reading, rippled)
@@ -256,7 +257,8 @@ def _alternatives(capture: Capture, estimate: Estimate, explain: bool) -> Iterat
         if reading is plain or rivals == [reading]:  # a free response can mend almost anything, so it needs company
             yield readings
             readings = []
-    if not estimate.reliable and plain.band.ripple and not plain.shares_ripple and (equalized := plain.equalized()):
+    unexplained = rippled and not estimate.reliable and plain.band.ripple
+    if unexplained and not plain.shares_ripple and (equalized := plain.equalized()):
         yield [equalized]  # the reflected path may be too weak to show the ripple
 
 

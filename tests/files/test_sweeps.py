@@ -1,6 +1,7 @@
 """A folder of sweeps as a capture."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -168,6 +169,13 @@ def test_only_the_profiles_and_the_response_are_doubted(cli, monkeypatch):
     monkeypatch.setattr(misreadings, "locate", lambda *a, **k: tried.append(a[0]) or locate(*a, **k))
     assert not cli.json(*LOCATE)["reliable"]
     assert len(tried) <= 3 and all(frame is tried[0] for frame in tried)
+
+
+def test_without_a_direct_path_no_ripple_is_sought(monkeypatch):
+    save_sweeps("run", VARIABLES | {"Y": VARIABLES["Y"] * gains(FREQUENCIES_HZ)[:, None] ** 3})
+    locate = misreadings.locate
+    monkeypatch.setattr(misreadings, "locate", lambda *a, **k: replace(locate(*a, **k), direct_path=False))
+    assert "--reference" not in str(misreadings.locate_capture(read()).problems)
 
 
 def gains(frequencies_hz, delay_s=0.0):
