@@ -1,9 +1,9 @@
 """Fisher information and Cramér-Rao bounds.
 
 The unknowns are the user's position, clock bias and velocity, the two paths' complex gains, and whatever the
-scenario declares uncertain. The BS and the noise level are known. The prior shapes the beams but adds no information
-of its own. The paper's ten `UNKNOWNS` are the six `ChannelParameters`, then the real and imaginary parts of the
-direct and of the reflected gain.
+scenario declares uncertain, less what it declares known. The BS and the noise level are known. The prior shapes the
+beams but adds no information of its own. The paper's ten `UNKNOWNS` are the six `ChannelParameters`, then the real
+and imaginary parts of the direct and of the reflected gain.
 """
 
 from collections.abc import Sequence
@@ -214,13 +214,14 @@ def error_bounds(
     """Cramér-Rao bounds for this user and codebook on the "static", "narrowband", "wideband" or "spherical" channel.
 
     The gains are those of free space, with phase zero, or of the earliest of `rays`. Echoes are ignored. Without the
-    `direct_path`, only the spherical channel gives a position. `pilots` are those of `simulate`; with them, the very
-    little that inter-carrier interference says of the speeds is left out.
+    `direct_path`, a position takes the spherical channel, or a known clock or height. `pilots` are those of
+    `simulate`; with them, the very little that inter-carrier interference says of the speeds is left out.
     """
     checks.choice("direct_path", direct_path, (True, False))
     paths = _line_of_sight_paths(scenario, user, rays, channel, direct_path)
-    doubt = state.declared_doubt(scenario)
-    axes = np.hstack([np.eye(state.N_STATE)[:, :7], doubt])
+    named = state.unknowns_of(scenario)
+    axes = np.hstack(list(named.axes.values()))
+    doubted = np.concatenate([[name in named.doubted] * own.shape[1] for name, own in named.axes.items()])
     _, slopes = state.linearize(scenario, state.state_of(scenario, user), axes, channel)
     wanted = np.union1d(state.PLANE, np.flatnonzero(slopes.any(axis=1)))
     parts = _path_derivatives(scenario, codebook, paths, channel, wanted, ici=pilots is None)
@@ -229,19 +230,21 @@ def error_bounds(
     else:
         gram = _weighted_gram(_joined(parts), np.abs(checked_pilots(scenario, pilots)) ** 2)
 
-    # The unknowns: position, clock, velocity, the declared doubts in standard deviations, and the four gain parts.
+    # The unknowns: those of the state, then the four gain parts.
     n_axes = axes.shape[1]
     unknowns = np.eye(n_axes + 4)
-    slopes = slopes @ unknowns[:n_axes]
+    slopes, of_user = slopes @ unknowns[:n_axes], axes[:7] @ unknowns[:n_axes]
     gains = unknowns[n_axes:] * np.array([direct_path, direct_path, 1, 1])[:, None]
-    root = np.vstack([state.square_root(2 * gram[:-1, :-1]) @ np.vstack([slopes[wanted], gains]), unknowns[7:n_axes]])
+    measured = state.square_root(2 * gram[:-1, :-1]) @ np.vstack([slopes[wanted], gains])
+    root = np.vstack([measured, unknowns[:n_axes][doubted]])
     to_angles = np.linalg.inv(geometry.cosine_jacobian(*geometry.channel_parameters(scenario, user)[2:4]))
     to_channel = [slopes[[0, 3]], to_angles @ slopes[9:11], slopes[[1, 4]], unknowns[n_axes:]]
-    covariance = state.covariance_from_root(root, np.vstack([unknowns[:7], *to_channel]))
+    covariance = state.covariance_from_root(root, np.vstack([of_user, *to_channel]))
     variances = np.diag(covariance).copy()
     if channel != "spherical":  # two radial speeds give the velocity only if v_z is known
-        variances[4:7] = *np.diag(state.covariance_from_root(np.delete(root, 6, 1), np.eye(n_axes + 3)[4:6])), 0
-    if channel == "static":
+        level = of_user[6] == 0
+        variances[4:7] = np.diag(state.covariance_from_root(root[:, level], of_user[4:, level]))
+    if channel == "static" and not scenario.at_rest:
         variances[[4, 11, 12]] = np.inf
     return Bounds(
         float(np.sqrt(variances[:3].sum())),

@@ -7,6 +7,7 @@ direction, the narrowband one also takes A and C at the carrier, and the static 
 """
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from math import hypot
 from typing import NamedTuple
 
@@ -127,6 +128,22 @@ def direct_snr_db(scenario: Scenario, user: User) -> float:
 def delay_vector(scenario: Scenario, delay_s: float) -> Array:
     """A column of D(tau): exp(-j 2 pi n df tau) for n = 0 .. N - 1."""
     return phasors(-2 * np.pi * scenario.subcarrier_spacing_hz * delay_s, scenario.n_subcarriers)
+
+
+@lru_cache(maxsize=16)
+def surface_response(scenario: Scenario) -> Array:
+    """(2, N): on each subcarrier an element reflects the first times its profile's coefficient, plus the second."""
+    given = np.atleast_2d(scenario.ris_response or (1, 1))
+    subcarriers, known = np.arange(scenario.n_subcarriers), np.linspace(0, scenario.n_subcarriers - 1, given.shape[1])
+    first, *second = (
+        np.interp(subcarriers, known, np.abs(row))
+        * np.exp(1j * np.interp(subcarriers, known, np.unwrap(np.angle(row))))
+        for row in given
+    )
+    other = second[0] if second else -first
+    response = np.array([first - other, first + other]) / 2
+    response.flags.writeable = False
+    return response
 
 
 def doppler_rate(scenario: Scenario, offsets_hz: Array | float = 0.0) -> Array:
@@ -267,7 +284,10 @@ def path_factors(
     if wanted:
         from_first_hz = offsets_hz + (scenario.bandwidth_hz - scenario.subcarrier_spacing_hz) / 2
         right = np.insert(right, 1, -2j * np.pi * from_first_hz[:, None] * right[0], axis=0)
-    return rule.basis * delay_vector(scenario, path.delay_s), right
+    tone = delay_vector(scenario, path.delay_s)
+    if scenario.ris_response and len(parameters) > 3:
+        tone *= surface_response(scenario)[0]
+    return rule.basis * tone, right
 
 
 def checked_pilots(scenario: Scenario, pilots: Array) -> Array:
@@ -312,6 +332,11 @@ def render(
                     frame[rows] += product(left[rows], right)
             else:
                 frame += apply_ici(scenario, sent * (right.T @ left), speed_m_s).T
+    if scenario.ris_response and (unswitched := surface_response(scenario)[1]).any():  # the mean of the two states
+        by_ris, alike_all = [path for path in paths if len(path.parameters) > 3], np.ones_like(codebook.profiles)
+        frame += render(
+            scenario.replace(ris_response=unswitched), Codebook(alike_all), by_ris, channel, pilots, oscillator_ppm
+        )
     return frame
 
 

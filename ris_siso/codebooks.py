@@ -84,6 +84,16 @@ class Codebook:
         """As `beams`, but in double precision and not scaled."""
         return self.profiles[:: self.symbols_per_beam].astype(complex)
 
+    @property
+    def switched(self) -> "Codebook | None":
+        """The profiles less their mean, or None if they are all the same."""
+        return self if self.paired else self._changes  # a cached `self` would be a cycle, and keep the profiles alive
+
+    @cached_property
+    def _changes(self) -> "Codebook | None":
+        changes = self.profiles - self.profiles.mean(axis=0)
+        return Codebook(changes, self.prior) if np.abs(changes).max() > 1e-5 * self.peak_magnitude else None
+
     @cached_property
     def blind_axes(self) -> tuple[bool, bool]:
         """For x and for z: whether all beams have one pattern along it, as when whole columns share a control."""

@@ -7,7 +7,7 @@ import numpy as np
 from . import state
 from .checks import Array
 from .codebooks import Codebook
-from .scenario import Scenario
+from .scenario import Prior, Scenario
 from .solver import Residual, Values
 
 _DELAYS = [0, state.N_DIRECT]
@@ -28,6 +28,7 @@ class Evidence:
     direct_path: bool
     delay_period_s: float  # delays that differ by this look the same
     speed_std_m_s: float = 0.0  # of a speed common to both paths, which the frame's reference has taken out
+    prior: Prior | None = None  # it says which of those delays is meant
 
     def offsets(self, values: Array) -> Array:
         """From `parameters` to these values, by the nearest of the delays that look the same."""
@@ -65,11 +66,19 @@ class Measurement:
     """Whether the reflected line of sight is more than a peak of noise."""
     direct_path: bool
     """Likewise for the direct one."""
-    unexplained: tuple[float, float]
-    """The share of the direct and of the reflected line of sight's energy that is left at its delay, beyond noise."""
+    fits_direct: bool
+    """Whether the model explains the frame around the direct line of sight, or there is none."""
+    fits_reflected: bool
+    """Likewise around the reflected one."""
     direction_lead: float
     """By how much the best other direction fits worse, as a logarithm of the likelihood."""
     shows_curvature: bool = False
     """Whether the spherical model beyond any doubt beats plane waves."""
     delay_std_s: float = 0.0
     """Of a delay common to all paths, which the frame's reference has taken out."""
+    drifts: bool = False
+    """Whether what was dropped as steady changes during the frame."""
+    cost: float = 0.0
+    """The negative log-likelihood, up to a constant that it shares with its rivals."""
+    rivals: tuple["Measurement", ...] = ()
+    """The same frame with the user in other directions that fit nearly as well. Stage two may know better."""

@@ -240,6 +240,11 @@ class Scenario:
         noise_dbm = self.noise_psd_dbm_hz + self.noise_figure_db + 10 * np.log10(self.bandwidth_hz)
         return float(10 ** ((self.tx_power_dbm - noise_dbm) / 10))
 
+    @property
+    def facts(self) -> tuple[str, ...]:
+        """The names of the fields that state something known of the user."""
+        return ("at_rest",) * self.at_rest + tuple(name for name in KNOWN if getattr(self, name) is not None)
+
     def replace(self, **changes: Any) -> "Scenario":
         """A copy with some fields changed."""
         return replace(self, **changes)

@@ -26,6 +26,16 @@ def standard(name: str) -> Residual:
     return lambda values: (values[name], {name: np.eye(len(values[name]))})
 
 
+def scaled(residual: Residual, weight: float) -> Residual:
+    """The same, with its standard deviations divided by `weight`."""
+
+    def misfits(values: Values) -> tuple[Array, Values]:
+        own, slopes = residual(values)
+        return weight * own, {name: weight * slope for name, slope in slopes.items()}
+
+    return misfits
+
+
 def _side_by_side(blocks: Values, values: Values) -> Array:
     n_rows = len(next(iter(blocks.values())))
     return np.hstack([blocks[name] if name in blocks else np.zeros((n_rows, len(own))) for name, own in values.items()])

@@ -7,6 +7,7 @@ what the scenario says of the surface.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from .checks import Array
 from .scenario import Scenario, User
 
 POSITION, CLOCK, VELOCITY, OSCILLATOR, POSE = slice(0, 3), 3, slice(4, 7), 7, slice(8, 15)
-N_STATE = 15
+HEIGHT, N_STATE = 2, 15
 # The result of `line_of_sight_parameters`: the direct path's three `CurvedPath.parameters`, then the reflected one's.
 N_DIRECT = 3
 PLANE = np.array([0, 1, 3, 4, 9, 10])  # those that the paper has: each path's delay and speed, and two cosines
@@ -36,8 +37,15 @@ def speed_per_ppm(scenario: Scenario) -> float:
     return 1e-6 * scenario.light_speed_m_s
 
 
+@lru_cache(maxsize=16)
+def speed_limit(scenario: Scenario) -> float:
+    """lambda / (4 Tsym): pairs of symbols cannot tell faster speeds apart."""
+    return float(scenario.wavelength_m / (4 * np.median(np.diff(scenario.times_s))))
+
+
 def top_speed(scenario: Scenario) -> float:
-    return TOP_SPEED_M_S
+    """`TOP_SPEED_M_S`, or a wavelength a symbol if that is less: symbols that lie far apart follow only slow users."""
+    return min(TOP_SPEED_M_S, 4 * speed_limit(scenario))
 
 
 def pose_units(scenario: Scenario) -> Array:
@@ -48,13 +56,16 @@ def pose_units(scenario: Scenario) -> Array:
 def declared_doubt(scenario: Scenario) -> Array:
     """(15, n): independent errors of one standard deviation, for all that the scenario declares uncertain."""
     deviations = [scenario.ris_rotation_std_deg] * 3 + [scenario.ris_position_std_m] * 3 + [scenario.ris_delay_std_s]
-    root = np.eye(7)
+    clock_std_m = scenario.light_speed_m_s * scenario.known_clock_std_s * (scenario.known_clock_bias_s is not None)
+    root = np.eye(8)
     if scenario.ris_pose_covariance is not None:
         variances, axes = np.linalg.eigh(scenario.ris_pose_covariance)
-        root = axes * np.sqrt(np.maximum(variances, 0))
-    doubt = np.zeros((N_STATE, 8))
+        root[: len(axes), : len(axes)] = axes * np.sqrt(np.maximum(variances, 0))
+    doubt = np.zeros((N_STATE, 10))
     doubt[OSCILLATOR, 0] = scenario.oscillator_std_ppm * speed_per_ppm(scenario)
-    doubt[POSE, 1:] = (pose_units(scenario) * deviations)[:, None] * root
+    doubt[POSE, 1:9] = (pose_units(scenario) * deviations)[:, None] * root[:7]
+    doubt[CLOCK, 1:9] = clock_std_m * root[7]
+    doubt[HEIGHT, 9] = scenario.known_height_std_m * (scenario.known_height_m is not None)
     return doubt[:, doubt.any(axis=0)]
 
 
@@ -79,9 +90,16 @@ class Unknowns:
 def unknowns_of(scenario: Scenario, speed_std_m_s: float | None = None, oscillator_std_m_s: float = 0.0) -> Unknowns:
     """What a frame must determine in this scenario, and what the scenario holds in doubt.
 
-    Without `speed_std_m_s`, the velocity is free. `oscillator_std_m_s` is a doubt beyond the declared one.
+    What is known exactly is no unknown. Without `speed_std_m_s`, the velocity is free.
+    `oscillator_std_m_s` is a doubt beyond the declared one.
     """
-    along = np.eye(N_STATE)
+    along, known = np.eye(N_STATE), np.zeros(N_STATE)
+    if scenario.known_height_m is not None:
+        along[HEIGHT], known[HEIGHT] = 0, scenario.known_height_m
+    if scenario.known_clock_bias_s is not None:
+        along[CLOCK], known[CLOCK] = 0, scenario.light_speed_m_s * scenario.known_clock_bias_s
+    if scenario.at_rest:
+        along[VELOCITY] = 0
     axes = {
         "position": along[:, POSITION],
         "clock": along[:, [CLOCK]],
@@ -91,7 +109,7 @@ def unknowns_of(scenario: Scenario, speed_std_m_s: float | None = None, oscillat
     }
     axes = {name: own[:, own.any(axis=0)] for name, own in axes.items() if own.any()}
     free = ("position", "clock") if speed_std_m_s else ("position", "clock", "velocity")
-    return Unknowns(np.zeros(N_STATE), axes, tuple(name for name in axes if name not in free))
+    return Unknowns(known, axes, tuple(name for name in axes if name not in free))
 
 
 def line_of_sight_parameters(scenario: Scenario, states: Array, channel: str, time_s: float = 0.0) -> Array:

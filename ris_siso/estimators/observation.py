@@ -42,6 +42,7 @@ class Observation:
     speed_std_m_s: float = 0.0  # how well that is known
     delay_std_s: float = 0.0  # and how well that reference's mean timing is
     reference_noise_share: float = 0.0  # how much of its own noise such a reference has put into the samples
+    still: bool = False  # true to model the frame without acceleration and turn
 
     @property
     def n_used(self) -> int:
@@ -117,10 +118,12 @@ class Observation:
         jump_turns = abs(speed_error_m_s) / (scenario.wavelength_m * scenario.subcarrier_spacing_hz)
         return jump_turns / max(cells_from_end, 1.0)
 
-    def delay_rule(self, reach_s: float, tolerance: float) -> Rule:
-        """The rule that holds every path within `reach_s` of a delay."""
-        reach_rad = 2 * np.pi * self.scenario.subcarrier_spacing_hz * reach_s
-        return rule_for(self.scenario.n_subcarriers, reach_rad, tolerance, self.amplitudes)
+    def delay_rule(self, reach_s: float, tolerance: float, gains: Array | None = None) -> Rule:
+        """The rule that holds every path within `reach_s` of a delay, if its size follows these (N,) `gains`."""
+        reach_rad, amplitudes = 2 * np.pi * self.scenario.subcarrier_spacing_hz * reach_s, self.amplitudes
+        if gains is not None:
+            amplitudes = gains if amplitudes is None else gains * amplitudes
+        return rule_for(self.scenario.n_subcarriers, reach_rad, tolerance, amplitudes)
 
     def delay_probes(self, delay_s: float, reach_s: float, speed_m_s: float, tolerance: float) -> tuple[Rule, Array]:
         """That rule, and (K, N) orthonormal probes that span those paths."""

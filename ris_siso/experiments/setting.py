@@ -32,8 +32,9 @@ class Setting:
     """What is fixed at one point of a sweep.
 
     Each realization draws its own prior centre, codebook, path phases and scatterers, and its own clock
-    bias (uniform over 1 / df) unless one is given. Its trials differ only in their noise. With `method`
-    None there are no trials, only bounds. Bounds ignore the scatterers, which lie on Figure 8's disc.
+    bias unless one is given: uniform over 1 / df, or within the doubt of a clock that the scenario knows. Its trials
+    differ only in their noise. With `method` None there are no trials, only bounds. Bounds ignore the scatterers,
+    which lie on Figure 8's disc. The position and the velocity are as given, whatever the scenario says of them.
 
     The faults of the `hardware`'s elements are drawn for each realization, and those of its radio for each trial.
     `ris_rotation_error_deg` and `ris_position_error_m` turn and shift the true surface by that much, in a direction
@@ -102,7 +103,11 @@ class Setting:
         return canonical.from_json(cls, text)
 
     def draw_user(self, seed: int, realization: int) -> User:
-        bias_s = stream(seed, "clock", realization).random() / self.scenario.subcarrier_spacing_hz
+        scenario, rng = self.scenario, stream(seed, "clock", realization)
+        if scenario.known_clock_bias_s is None:
+            bias_s = rng.random() / scenario.subcarrier_spacing_hz
+        else:
+            bias_s = rng.normal(scenario.known_clock_bias_s, scenario.known_clock_std_s)
         return User(self.position_m, self.velocity_m_s, bias_s if self.clock_bias_s is None else self.clock_bias_s)
 
     @property

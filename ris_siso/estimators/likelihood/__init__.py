@@ -1,33 +1,56 @@
-"""Our estimator, `method="wideband"`: maximum likelihood on the wavefront that fits, with the echoes that show.
+"""Our estimator, `method="wideband"`: maximum likelihood on the wavefront that fits, in two stages.
 
-`steps` is the whole procedure, and calls the rest:
+Stage one measures the paths of a frame, with their uncertainty. `window` cuts the frame down to a few numbers, `model`
+says what a path does to them, and `fit` is least squares.
 
-1. Search: `survey`, `search` and `near_search` find starting points, and `reflection` tries them.
-2. Model and fit: `window` cuts the frame down to a few numbers, `model` says what a path does to them, `fit` is least
-   squares, and `misfit` tests what is left.
-3. While that is more than noise, `radio` steadies a real radio's frame and `echoes` adds paths.
-4. `choice` picks the wavefront, `user` turns the two lines of sight into a position, and `verdict` judges it.
+- For any user, `steps` is the procedure. `survey`, `search` and `near_search` find starting points, and `reflection`
+  tries them. While `misfit` finds more than noise left, `radio` steadies a real radio's frame and `echoes` adds
+  paths. `choice` picks the wavefront, and `user` weighs the two lines of sight.
+- For a user at rest, `standing` comes first. It tries all `lobes`, and with a known clock it treats echoes as
+  `clutter`.
+
+Stage two, `solve`, fits the user to those paths and to what the scenario declares. `verdict` judges the result.
 """
 
 from ...codebooks import Codebook
 from ...measurement import Measurement
 from ..estimate import Estimate
 from ..observation import Observation
+from . import standing
 from .choice import MODELS
+from .solve import Located, rests_on_clock, solve_lobes
 from .steps import solve_frame
 from .verdict import estimate_from
 
 
+def _standing(observation: Observation, codebook: Codebook, models: tuple[str, ...]) -> Measurement | None:
+    return standing.measure(observation, codebook, models) if observation.scenario.at_rest else None
+
+
+def _moving(observation: Observation, codebook: Codebook, models: tuple[str, ...]) -> tuple[Estimate, Located]:
+    outcome = solve_frame(observation, codebook, models)
+    result = estimate_from(outcome.measurement, outcome.solution)
+    if outcome.solution.fit.observation.speed_std_m_s and not result.reliable:  # perhaps the radio was not to blame
+        trusting = solve_frame(observation, codebook, models, trust_radio=True)
+        if (other := estimate_from(trusting.measurement, trusting.solution)).reliable:
+            return other, trusting.solution
+    return result, outcome.solution
+
+
 def measure(observation: Observation, codebook: Codebook, model: str | None = None) -> Measurement:
-    return solve_frame(observation, codebook, MODELS if model is None else (model,)).measurement
+    models = MODELS if model is None else (model,)
+    return _standing(observation, codebook, models) or solve_frame(observation, codebook, models).measurement
 
 
 def estimate(observation: Observation, codebook: Codebook, model: str | None = None) -> Estimate:
     models = MODELS if model is None else (model,)
-    outcome = solve_frame(observation, codebook, models)
-    result = estimate_from(outcome.measurement, outcome.solution)
-    if outcome.solution.fit.observation.speed_std_m_s and not result.reliable:  # perhaps the radio was not to blame
-        outcome = solve_frame(observation, codebook, models, trust_radio=True)
-        other = estimate_from(outcome.measurement, outcome.solution)
-        return other if other.reliable else result
-    return result
+    if (measured := _standing(observation, codebook, models)) is None:
+        return _moving(observation, codebook, models)[0]
+    measured, located = solve_lobes(measured)
+    result = estimate_from(measured, located)
+    if measured.detected and measured.fits_reflected and not (measured.drifts or rests_on_clock(measured, located)):
+        return result
+    # The user may move after all, or the direct path may give the range better than the clock does.
+    other, freely = _moving(observation, codebook, models)
+    names_cause = bool(freely.contradicted) and len(other.problems) == len(freely.contradicted)
+    return other if other.reliable or names_cause or (measured.drifts and freely.contradicted) else result

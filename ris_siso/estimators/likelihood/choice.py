@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...channel import CURVATURE, DELAY
+from ...channel import COSINES, CURVATURE, DELAY, INCOMING
 from ...measurement import Measurement
 from .fit import DIRECT, REFLECTED, Fit, refine
-from .misfit import excess, misfit_level
+from .misfit import hides_response, is_explained, misfit_level
 from .model import BS_CURVATURE
 from .reflection import as_model, is_detected, model_of
 from .search import has_direct_path
+from .solve import MAX_DISAGREEMENT
 from .user import Solution, locate_user, noise_levels
 
 MODELS = ("spherical", "wideband", "narrowband")
@@ -29,7 +30,6 @@ class Outcome:
     @property
     def measurement(self) -> Measurement:
         fit, reflected = self.solution.fit, self.solution.fit.reflected
-        direct_share, share = (excess(fit, kind) / (g.energies[g.first] + 1e-300) for kind, g in enumerate(fit.groups))
         # Echoes by the surface alone, at the line of sight's own delay, are patches on a fit that sits in a sidelobe.
         lags = np.abs(reflected.parameters - reflected.line_of_sight)[:, DELAY] * fit.observation.scenario.bandwidth_hz
         patches = reflected.energies[lags < 0.2].sum() > 1.1 * reflected.energies[reflected.first]
@@ -41,7 +41,8 @@ class Outcome:
             fit.noise * fit.observation.unit * fit.observation.unit,
             is_detected(fit),
             has_direct_path(fit),
-            (direct_share, share),
+            not has_direct_path(fit) or is_explained(fit, DIRECT),
+            is_explained(fit, REFLECTED) and not hides_response(fit),
             0.0 if patches and len(fit.direct) == 1 else self.direction_lead,
             self.shows_curvature,
             fit.observation.delay_std_s,
@@ -82,7 +83,9 @@ def best_model(fit: Fit, lead: float, models: Sequence[str]) -> Outcome:
     if spherical and best == "spherical":
         plane = min((fits[model].cost for model in fits if model != best), default=np.inf)
         if shows_curvature := plane - costs[best] > 3 * SIMPLER_BY * level:  # else the BS's wave may just be plane
-            spherical = replace(spherical, disagreement=_disagreement(fits[best], spherical.disagreement))
+            raised = _disagreement(fits[best], spherical.disagreement)
+            if raised > max(spherical.disagreement, MAX_DISAGREEMENT):
+                spherical = replace(spherical, disagreement=raised, agrees=False)
         return Outcome(spherical, lead, shows_curvature)
     return Outcome(locate_user(fits[best], best, noise_levels(fits[best])), lead, False)
 
@@ -103,7 +106,8 @@ def _pose_in_doubt(fit: Fit) -> bool:
 def _with_free_source(fit: Fit) -> Fit:
     """If the pose is in doubt, so is the wave from the BS."""
     free = fit.reflected.paths.free.copy()
-    free[fit.reflected.first] = True
+    sight = free[fit.reflected.first]
+    sight[INCOMING] = *sight[COSINES], True
     return fit.having(REFLECTED, replace(fit.reflected.paths, free=free))
 
 

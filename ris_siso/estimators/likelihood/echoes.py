@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from ...channel import COSINES, CURVATURE, DELAY, SPEED, delay_spread, doppler_rate
 from ...checks import Array
+from ...state import speed_limit, top_speed
 from ..candidates import allowed, candidate_directions
 from ..tones import column_powers, delay_fft_size, noise_quantile, taper
 from . import search
@@ -108,7 +109,7 @@ def _survey_direct(fit: Fit) -> tuple[Array, Array, Array]:
     if paired:  # sums of pairs lack the reflected paths, but a tone a cell or two from this speed sees a little of them
         leak = (2 * np.pi / scenario.n_symbols) ** 2 * column_powers(rows[::2] - rows[1::2]) / scenario.n_symbols
         rows, times_s, along = rows[::2] + rows[1::2], times_s[::2], along[::2]
-    limit_m_s = min(2 * search.TOP_SPEED_M_S + 8 * fit.direct.paths.window.cells[SPEED], search.speed_limit(scenario))
+    limit_m_s = min(2 * top_speed(scenario) + 8 * fit.direct.paths.window.cells[SPEED], speed_limit(scenario))
     speeds_m_s = search.speeds_between(scenario, -limit_m_s, limit_m_s, 1)
     power = np.abs((search.steering(scenario, times_s, speeds_m_s).T * along) @ rows) ** 2
     clutter = ndimage.uniform_filter1d(np.median(power, axis=0), 3) / np.log(2) + leak
@@ -240,7 +241,7 @@ def _propose_reflected(fit: Fit) -> Proposal:
     row, candidates = pull.argmax(), candidate_directions(scenario, codebook, everywhere=True)
     # No echo is faster than the user, who is about as fast as the fastest path seen.
     seen_m_s = np.append(fit.direct.parameters[fit.direct.energies > 100 * fit.noise, SPEED], first[SPEED])
-    reach_m_s = min(np.abs(seen_m_s).max() + np.ptp(seen_m_s), search.speed_limit(scenario))
+    reach_m_s = min(np.abs(seen_m_s).max() + np.ptp(seen_m_s), speed_limit(scenario))
     speeds_m_s = search.speeds_between(scenario, -reach_m_s, reach_m_s)
     tried_m_s = speeds_m_s if reach_m_s > window.cells[SPEED] / 8 else np.zeros(1)  # the middle is nearer than the ends
     by_speed = search.steering(scenario, window.times_s[:: codebook.symbols_per_beam], tried_m_s)

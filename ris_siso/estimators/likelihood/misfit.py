@@ -3,12 +3,16 @@
 import numpy as np
 from scipy import fft
 
-from ...channel import DELAY, SPEED, slow_time_vector
+from ...channel import COSINES, DELAY, SPEED, slow_time_vector
 from ...checks import Array
 from ...geometry import wrap
 from ..tones import noise_quantile
 from .fit import DIRECT, REFLECTED, Fit
 from .survey import FALSE_ALARM, threshold
+
+MAX_UNEXPLAINED = (0.01, 0.1)
+"""The share of each line of sight's energy that may be left at its delay. The covariance answers for less."""
+_MAX_SAME_WAY = 0.25  # of the line of sight's energy, as in `Fitted.first`
 
 
 def _near(fit: Fit, kind: int) -> Array:
@@ -30,6 +34,23 @@ def excess(fit: Fit, kind: int) -> float:
     if (kind, fit.noise) not in fit.excesses:
         fit.excesses[kind, fit.noise] = _beyond_noise(_near(fit, kind), fit.noise)
     return fit.excesses[kind, fit.noise]
+
+
+def is_explained(fit: Fit, kind: int) -> bool:
+    group = fit.groups[kind]
+    return bool(excess(fit, kind) <= MAX_UNEXPLAINED[kind] * group.energies[group.first])
+
+
+def hides_response(fit: Fit) -> bool:
+    """Whether strong echoes leave the surface in the line of sight's own direction, within a cell of its delay.
+
+    No wall sends such an echo. It is how a fit draws a response over the band, and the earliest of its pieces is then
+    no line of sight.
+    """
+    group = fit.reflected
+    gaps = np.abs(group.parameters - group.line_of_sight) / group.paths.window.cells
+    same_way = (gaps[:, DELAY] < 1) & (gaps[:, COSINES].max(axis=1) < 0.25)
+    return bool(group.energies[same_way].sum() > (1 + _MAX_SAME_WAY) * group.energies[group.first])
 
 
 def beams_leave_excess(fit: Fit) -> bool:

@@ -10,19 +10,33 @@ from functools import cached_property
 import numpy as np
 
 from ...channel import (
+    ACCELERATION,
+    COSINES,
     DELAY,
     SPEED,
+    TURN,
     motion_phasors,
 )
 from ...checks import Array
 from ...codebooks import Codebook
 from ...products import inner_products
+from ..observation import Observation
 from .window import Window
 from .window import half_duration as half_duration  # notebooks import it from here
 
 BS_CURVATURE = 5
 PLANE_FREE = np.isin(np.arange(12), [DELAY, SPEED, 6, 7])
 CURVED_FREE = ~np.isin(np.arange(12), [3, 4, BS_CURVATURE])  # the BS's side is known
+
+
+def free_parameters(observation: Observation, codebook: Codebook, curved: bool) -> Array:
+    """What a fit may change of the reflected line of sight."""
+    free = (CURVED_FREE if curved else PLANE_FREE).copy()
+    if observation.still:
+        free[ACCELERATION] = free[TURN] = False
+    if observation.scenario.known_height_m is not None:  # it stands in for a cosine that the profiles cannot measure
+        free[COSINES] &= np.logical_not(codebook.blind_axes)
+    return free
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,31 +11,22 @@ from ...checks import Array
 from ...codebooks import Codebook, steps_per_cosine
 from ...quadrature import centred
 from ...scenario import Scenario
+from ...state import speed_limit, top_speed
 from ..candidates import allowed, beamwidths, candidate_directions
 from ..fitting import fit_paths
 from .fit import Fit
 from .model import BS_CURVATURE
+from .ranging import Ranging
 from .search import (
-    TOP_SPEED_M_S,
     best_matches,
     distinct,
     has_direct_path,
     plane_path,
-    speed_limit,
+    ranging_of,
     speeds_between,
     steering,
 )
-from .window import Window
-
-
-def _curvature_on_hyperboloid(fit: Fit, delay_s: float, cosines: Array) -> Array:
-    """1 / range of the points in these (..., 2) directions that have this delay: `geometry.solve_position`."""
-    scenario = fit.observation.scenario
-    bs_m = scenario.to_local(scenario.bs_position_m)
-    excess_m = max((delay_s - scenario.ris_delay_s - fit.direct.line_of_sight[DELAY]) * scenario.light_speed_m_s, 1e-3)
-    along_m = cosines @ bs_m[::2] + bs_m[1] * np.sqrt(np.maximum(1 - np.sum(cosines**2, axis=-1), 0))
-    length_m = np.linalg.norm(bs_m)
-    return 2 * (along_m + length_m - excess_m) / (excess_m * max(2 * length_m - excess_m, 1e-3))
+from .window import Window, cells
 
 
 def _top_curvature(scenario: Scenario) -> float:
@@ -43,20 +34,26 @@ def _top_curvature(scenario: Scenario) -> float:
     return float(0.5 / np.hypot(*scenario.sides_m))
 
 
-def curved(fit: Fit, path: Array) -> Array:
-    """A plane path, with the curvature and the turn that its delay, direction and speed suggest."""
-    scenario, path, prior = fit.observation.scenario, path.copy(), fit.direct.paths.codebook.prior
+def with_curvature(ranging: Ranging, path: Array) -> Array:
+    """A plane path, with the curvature that its delay and direction suggest."""
+    scenario, path, prior = ranging.observation.scenario, path.copy(), ranging.codebook.prior
     path[BS_CURVATURE] = 1 / geometry.distance(scenario.bs_position_m, scenario.ris_position_m)
-    if has_direct_path(fit):
-        path[CURVATURE] = _curvature_on_hyperboloid(fit, path[DELAY], path[COSINES])
+    if ranging.gives_range:
+        path[CURVATURE] = ranging.curvature(path[DELAY], path[COSINES])
     elif prior is not None:
         path[CURVATURE] = 1 / max(geometry.distance(prior.centre_m, scenario.ris_position_m), prior.radius_m)
     path[CURVATURE] = np.clip(path[CURVATURE], 1e-4, _top_curvature(scenario))
-    if has_direct_path(fit):
+    return path
+
+
+def curved(fit: Fit, path: Array) -> Array:
+    """As `with_curvature`, and with the turn that the speeds suggest."""
+    scenario, path = fit.observation.scenario, with_curvature(ranging_of(fit), path)
+    if has_direct_path(fit) and not fit.observation.still:
         position_m = scenario.to_global(geometry.direction_from_cosines(path[COSINES]) / path[CURVATURE])
         radial_m_s = np.array([fit.direct.line_of_sight[SPEED], path[SPEED]]) + fit.observation.speed_m_s
         velocity_m_s = geometry.horizontal_velocity(scenario, position_m + 1e-9, tuple(radial_m_s))
-        if np.linalg.norm(velocity_m_s) < TOP_SPEED_M_S:
+        if np.linalg.norm(velocity_m_s) < top_speed(scenario):
             path[TURN] = path[CURVATURE] * (scenario.ris_rotation @ velocity_m_s)
     return path
 
@@ -68,22 +65,22 @@ def _evened(values: Array) -> Array:
     return evened / (np.linalg.norm(evened, axis=-1, keepdims=True) + 1e-30)
 
 
-def is_near(fit: Fit, delay_s: float) -> bool:
+def is_near(ranging: Ranging, delay_s: float) -> bool:
     """Whether a path of this delay can be too curved for a search of plane waves to find it."""
-    scenario, paths = fit.observation.scenario, fit.direct.paths
-    nearest = _curvature_on_hyperboloid(fit, delay_s, candidate_directions(scenario, paths.codebook).cosines).max()
+    scenario = ranging.observation.scenario
+    nearest = ranging.curvature(delay_s, candidate_directions(scenario, ranging.codebook).cosines).max()
     from_bs = 1 / geometry.distance(scenario.bs_position_m, scenario.ris_position_m)
-    return bool(nearest + from_bs > paths.window.cells[CURVATURE] / 2)
+    return bool(nearest + from_bs > cells(scenario)[CURVATURE] / 2)
 
 
-def _tiles(fit: Fit, template: Array, beams: Array, by_delay: bool) -> Iterator[tuple[Array, Array]]:
+def tiles(ranging: Ranging, template: Array, beams: Array, by_delay: bool) -> Iterator[tuple[Array, Array]]:
     """(S, 3) points, as cosines and curvature, and the (S, B) responses of the beams to them.
 
     Within a tile of directions the curved part of the wavefront is all but the same, so it acts as one lens. Its
     curvature is the one that the delay gives there, or else takes every value in steps.
     """
-    scenario, codebook = fit.observation.scenario, fit.direct.paths.codebook
-    focus, top, widths = fit.direct.paths.window.cells[CURVATURE], _top_curvature(scenario), beamwidths(scenario)
+    scenario, codebook = ranging.observation.scenario, ranging.codebook
+    focus, top, widths = cells(scenario)[CURVATURE], _top_curvature(scenario), beamwidths(scenario)
     # Beams aimed at so near a prior mostly miss, and their sidelobes match only through a more exact lens.
     prior = codebook.prior
     close = prior is not None and geometry.distance(prior.centre_m, scenario.ris_position_m) - prior.radius_m < 2 / top
@@ -96,7 +93,7 @@ def _tiles(fit: Fit, template: Array, beams: Array, by_delay: bool) -> Iterator[
             np.arange(focus / 4, top + focus / 2, focus / 2),
         )
         if by_delay:
-            own = _curvature_on_hyperboloid(fit, template[DELAY], grid)
+            own = ranging.curvature(template[DELAY], grid)
             kept &= (own > -focus / 2) & (own < top + focus / 2)
         if not kept.any():
             continue
@@ -130,7 +127,7 @@ def starts(fit: Fit, window: Window, data: Array, by_delay: bool, guide: Array |
         template = curved(fit, plane_path(scenario, window.delay_s, 0, np.zeros(2)))
         template[TURN] = 0
         n_outer = max(min(n_beams // 3, (n_beams - 40) // 2), 0)  # random beams need some 40 to stand out
-        used, reach_m_s = slice(n_outer, n_beams - n_outer), min(1.5 * TOP_SPEED_M_S, speed_limit(scenario))
+        used, reach_m_s = slice(n_outer, n_beams - n_outer), min(1.5 * top_speed(scenario), speed_limit(scenario))
         beams, values = codebook.beams[used], codebook.per_beam(per_symbol)[used]
         speeds_m_s = speeds_between(scenario, -reach_m_s, reach_m_s, 2.5 * len(beams) / n_beams)
         speeds_m_s += window.speed_m_s
@@ -147,7 +144,7 @@ def starts(fit: Fit, window: Window, data: Array, by_delay: bool, guide: Array |
         )
         speeds_m_s = guide[SPEED] + window.cells[SPEED] * np.linspace(-1, 1, 7)
     by_speed, found = steering(scenario, times_s[used], speeds_m_s), []
-    for points, responses in _tiles(fit, template, beams, by_delay):
+    for points, responses in tiles(ranging_of(fit), template, beams, by_delay):
         scores, columns = best_matches(_evened(responses).conj(), _evened(values), by_speed)
         if guide is not None:  # the strong beams say most about which lobe it is
             scores *= best_matches(geometry.unit(responses + 1e-15).conj(), values, by_speed)[0]

@@ -16,11 +16,12 @@ from ...channel import DELAY, apply_ici, delay_vector, doppler_rate
 from ...checks import Array
 from ...quadrature import centred
 from ...scenario import Scenario
+from ...state import speed_limit
 from ...wavefront import unit_phasors
 from ..observation import Observation, sampled_symbols
 from ..tones import delay_fft_size
 from .fit import Fit
-from .search import direct_speed, speed_limit
+from .search import direct_speed
 from .survey import threshold
 
 _EDGE_SUBCARRIERS = 8

@@ -8,11 +8,13 @@ import numpy as np
 from ... import geometry
 from ...channel import COSINES, CURVATURE, DELAY, SPEED
 from ...checks import Array
+from ...state import top_speed
 from ..candidates import allowed, candidate_directions
 from . import near_search, search
 from .fit import REFLECTED, Fit, refine, rewindowed
 from .misfit import beams_leave_excess, excess, misfit_level
-from .model import BS_CURVATURE, CURVED_FREE, PLANE_FREE, Paths
+from .model import BS_CURVATURE, CURVED_FREE, PLANE_FREE, Paths, free_parameters
+from .ranging import Ranging
 from .survey import threshold
 from .window import Window
 
@@ -33,7 +35,11 @@ def as_model(fit: Fit, model: str) -> Fit:
         sight = near_search.curved(fit, parameters[first])
         parameters[:, BS_CURVATURE] = sight[BS_CURVATURE]
         parameters[:, CURVATURE] = sight[CURVATURE] / 2  # an echo comes from further
-        parameters[first], free[:, CURVATURE], free[first] = sight, True, CURVED_FREE
+        parameters[first], free[:, CURVATURE], free[first] = (
+            sight,
+            True,
+            free_parameters(fit.observation, direct.codebook, True),
+        )
     wideband = model != "narrowband"
     direct = direct if direct.wideband == wideband else replace(direct, wideband=wideband)
     return rewindowed(Fit([direct, replace(reflected, parameters=parameters, free=free, wideband=wideband)], fit.noise))
@@ -66,10 +72,23 @@ class _Attempts:
         self.fits = [fit] if len(fit.groups) == 2 else []
 
     @property
+    def ranging(self) -> Ranging:
+        return search.ranging_of(self.direct)
+
+    def cost(self, fit: Fit) -> float:
+        """The fit's, and a price for missing the known height. That is capped, so that a wrong height cannot hide a
+        clear path."""
+        if fit.observation.scenario.known_height_m is None:
+            return fit.cost
+        path = fit.reflected.line_of_sight
+        price = min(float(self.ranging.height_misfit(path[DELAY], path[COSINES])) ** 2 / 2, threshold(1))
+        return fit.cost + price * self.direct.noise
+
+    @property
     def ranked(self) -> list[Fit]:
         """Best first. A fit may wander out of the directions that the user can have; it then counts only if all did."""
         inside = [fit for fit in self.fits if len(self.fits) == 1 or _is_allowed(fit, fit.reflected.line_of_sight, 0.5)]
-        return sorted(inside or self.fits, key=lambda fit: fit.cost)
+        return sorted(inside or self.fits, key=self.cost)
 
     @property
     def settled(self) -> bool:
@@ -83,7 +102,7 @@ class _Attempts:
 
     def add(self, window: Window, path: Array) -> None:
         direct = self.direct.direct.paths
-        free = CURVED_FREE if path[BS_CURVATURE] else PLANE_FREE
+        free = free_parameters(window.observation, direct.codebook, bool(path[BS_CURVATURE]))
         if len(direct) > 1 and direct.codebook.paired:  # the pairs keep the kinds apart, so direct paths can wait
             direct = direct.held
         fit = rewindowed(
@@ -112,10 +131,11 @@ class _Attempts:
         """The quickest to find first."""
         direct, codebook = self.direct, self.direct.direct.paths.codebook
         delays_s, certain = search.reflected_delays(direct)
+        reach_m_s = top_speed(direct.observation.scenario) / 2
         for i, delay_s in enumerate(delays_s):
             if i and is_detected(self.ranked[0]) and unexplained_share(self.ranked[0]) < 1:
                 return
-            window = search.window_for_search(direct, delay_s)
+            window = search.window_at(direct.observation, codebook, delay_s, search.direct_speed(direct), reach_m_s)
             views = [direct.residual(window)]
             near = np.abs(direct.direct.parameters[:, DELAY] - delay_s) < window.cells[DELAY]
             if near.any() and not codebook.paired:  # a direct path may have taken the reflected one's steady part
@@ -131,14 +151,14 @@ class _Attempts:
 
     def _curved_starts(self, window: Window, data: Array) -> Iterator[Array]:
         """At the range that the delay gives, and then at any, in case the direct path is blocked or only an echo."""
-        direct, has_direct_path = self.direct, search.has_direct_path(self.direct)
+        direct = self.direct
         # In a frame with echoes no start leaves only noise, and only a poor fit is a reason to look further.
         tolerated = 0.3 * (len(direct.direct) > 2)
-        for by_delay in (True, False)[not has_direct_path :]:
+        for by_delay in (True, False)[not self.ranging.gives_range :]:
             if not (
-                near_search.is_near(direct, window.delay_s)
+                near_search.is_near(self.ranging, window.delay_s)
                 if by_delay
-                else unexplained_share(self.ranked[0]) > 0.3 * has_direct_path
+                else unexplained_share(self.ranked[0]) > 0.3 * self.ranging.gives_range
             ):
                 continue
             yield from near_search.starts(direct, window, data, by_delay)
@@ -146,7 +166,8 @@ class _Attempts:
                 guides = [
                     fit
                     for fit in self.fits
-                    if model_of(fit) == "spherical" and abs(fit.reflected.line_of_sight[SPEED]) < search.TOP_SPEED_M_S
+                    if model_of(fit) == "spherical"
+                    and abs(fit.reflected.line_of_sight[SPEED]) < top_speed(window.scenario)
                 ]
                 if guides and unexplained_share(guide := min(guides, key=lambda fit: fit.cost)) > tolerated:
                     yield from near_search.starts(direct, window, data, by_delay, guide.reflected.line_of_sight)
@@ -166,18 +187,19 @@ def find_reflection(fit: Fit, models: Sequence[str], thorough: bool = False) -> 
     attempts, scenario, direct = _Attempts(fit, models), fit.observation.scenario, fit.direct.paths
     if not attempts.settled:
         for window, path in attempts.starts(thorough):
-            if attempts.is_new(path):
-                attempts.add(window, path)
+            for aimed in filter(attempts.is_new, attempts.ranging.aimed(path)):
+                attempts.add(window, aimed)
             if attempts.settled:
                 break
     found = attempts.ranked[0].reflected
     for twin in search.twins(scenario, direct.codebook, search.flattened(found.line_of_sight)):
         if twin[COSINES] @ twin[COSINES] < 1.1 and _is_allowed(fit, twin, 1 / 8):
-            attempts.add(found.paths.window, twin)
+            for aimed in attempts.ranging.aimed(twin):
+                attempts.add(found.paths.window, aimed)
     best, *others = attempts.ranked
     gaps = (
         np.abs(other.reflected.line_of_sight - best.reflected.line_of_sight) / direct.window.cells for other in others
     )
-    rival = min((other.cost for other, gap in zip(others, gaps, strict=True) if gap[COSINES].max() > 0.5), default=None)
-    lead = np.inf if rival is None else (rival - best.cost) / misfit_level(best, REFLECTED)
+    rivals = [attempts.cost(other) for other, gap in zip(others, gaps, strict=True) if gap[COSINES].max() > 0.5]
+    lead = (min(rivals) - attempts.cost(best)) / misfit_level(best, REFLECTED) if rivals else np.inf
     return best if best.direct.paths.free.any() else Fit([direct, best.reflected.paths], best.noise), lead

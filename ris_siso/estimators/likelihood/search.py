@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import lru_cache
 
 import numpy as np
 
@@ -12,23 +11,20 @@ from ...checks import Array
 from ...codebooks import Codebook
 from ...products import pieces, product
 from ...scenario import Scenario
-from ...state import TOP_SPEED_M_S
+from ...state import TOP_SPEED_M_S as TOP_SPEED_M_S  # notebooks read it here
+from ...state import speed_limit, top_speed
 from ..candidates import beamwidths, candidate_directions, on_slopes
 from ..directions import search_directions
 from ..observation import Observation
+from ..tones import column_powers
 from .fit import Fit, refine
 from .model import PLANE_FREE, Paths
+from .ranging import Ranging
 from .survey import Survey, threshold
 from .window import Window, cells, half_duration
 
 _PLANE = PLANE_FREE | np.isin(np.arange(12), [3, 4])  # what a plane wave has
 _SIDELOBE = 0.06  # a later path must not pass for an earlier one: its first sidelobe has 4.7 % of its power
-
-
-@lru_cache(maxsize=16)
-def speed_limit(scenario: Scenario) -> float:
-    """lambda / (4 Tsym): pairs of symbols cannot tell faster speeds apart."""
-    return float(scenario.wavelength_m / (4 * np.median(np.diff(scenario.times_s))))
 
 
 def speeds_between(scenario: Scenario, low_m_s: float, high_m_s: float, per_cell: float = 2) -> Array:
@@ -70,7 +66,7 @@ def find_direct(observation: Observation, codebook: Codebook, wideband: bool = T
     table = _speed_powers(scenario, per_symbol, speeds_m_s)
     if codebook.paired:  # a fast tone alternates like the pairs, and would take a share of a reflected path
         sums, differences = (np.linalg.norm(per_symbol[:, ::2] + c * per_symbol[:, 1::2], axis=1) for c in (1, -1))
-        table[np.ix_(differences > 2 * sums, np.abs(speeds_m_s) > TOP_SPEED_M_S / 2)] = 0
+        table[np.ix_(differences > 2 * sums, np.abs(speeds_m_s) > top_speed(scenario) / 2)] = 0
     energies = table.max(axis=1)
     lags_s = geometry.wrap(delays_s - delays_s[energies.argmax()], observation.delay_period_s)
     rivals = (energies >= _SIDELOBE * energies.max()) & (abs(lags_s) <= geometry.longest_excess_delay(scenario))
@@ -87,6 +83,23 @@ def find_direct(observation: Observation, codebook: Codebook, wideband: bool = T
     powers = _speed_powers(scenario, left[None], speeds_m_s[nearest.min() : nearest.max() + 1])
     clutter = np.median(powers) / (np.log(2) * window.scale @ window.scale * len(tone))
     return Fit([replace(fit.direct.paths, clutter=float(clutter))], fit.noise)
+
+
+def find_still_direct(observation: Observation, codebook: Codebook, steady: Array, noise: float, wideband: bool) -> Fit:
+    """As `find_direct`, from the (N,) part of a frame that is the same in all symbols."""
+    scenario = observation.scenario
+    survey = Survey.of_columns(observation, steady[None], 1)
+    delays_s, heights = survey.peaks(column_powers(survey.spectra))
+    lags_s = geometry.wrap(delays_s - delays_s[0], observation.delay_period_s)
+    rivals = (heights >= _SIDELOBE * heights[0]) & (abs(lags_s) <= geometry.longest_excess_delay(scenario))
+    start = np.array([[delays_s[0] + lags_s[rivals].min(), 0.0, 0.0]])
+    window, free = Window.around(observation, start, 0.0, 0.45), np.array([[True, True, False]])
+    return Fit([Paths(window, codebook, start, free, wideband)], noise)
+
+
+def ranging_of(fit: Fit) -> Ranging:
+    direct_s = fit.direct.line_of_sight[DELAY] if has_direct_path(fit) else None
+    return Ranging(fit.observation, fit.direct.paths.codebook, direct_s)
 
 
 def direct_speed(fit: Fit) -> float:
@@ -140,14 +153,15 @@ def flattened(parameters: Array) -> Array:
     return parameters * _PLANE
 
 
-def window_for_search(fit: Fit, delay_s: float) -> Window:
-    """A window around a delay that holds a path from any direction in the prior."""
-    scenario, codebook = fit.observation.scenario, fit.direct.paths.codebook
-    speed_m_s = direct_speed(fit)
+def window_at(
+    observation: Observation, codebook: Codebook, delay_s: float, speed_m_s: float, speed_reach_m_s: float
+) -> Window:
+    """A window around a delay that holds a path from any direction in the prior, at any speed so near this one."""
+    scenario = observation.scenario
     incident = geometry.incident_cosines(scenario)
     extent = np.abs(candidate_directions(scenario, codebook).extent + incident).max(axis=0)
-    spread_s = delay_spread(scenario, abs(speed_m_s) + TOP_SPEED_M_S / 2, extent + 0.1, half_duration(scenario))
-    return Window(fit.observation, delay_s, spread_s + 0.25 / scenario.bandwidth_hz, speed_m_s)
+    spread_s = delay_spread(scenario, abs(speed_m_s) + speed_reach_m_s, extent + 0.1, half_duration(scenario))
+    return Window(observation, delay_s, spread_s + 0.25 / scenario.bandwidth_hz, speed_m_s)
 
 
 def best_matches(filters: Array, values: Array, by_speed: Array) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """The order of the estimator's steps. It stops as soon as its paths leave only noise."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from .misfit import excess, leaves_distant_path, leaves_only_noise, misfit_level
 from .near_search import is_near
 from .radio import Reference, is_unsteady
 from .reflection import as_model, find_reflection, model_of, unexplained_share
-from .search import find_direct, has_direct_path
+from .search import find_direct, has_direct_path, ranging_of
 
 
 class _Frame:
@@ -42,6 +42,18 @@ class _Frame:
         return fit
 
 
+def clean_otherwise(fit: Fit, models: Sequence[str], settle: Callable[[Fit], Fit] = lambda fit: fit) -> Fit | None:
+    """The same paths under another model, if they then leave only noise.
+
+    Echoes must not make up for a model that is only a little wrong, or for a simulator that has no squint and drift.
+    """
+    for model in (m for m in models if m == "narrowband" or (m, model_of(fit)) == ("spherical", "wideband")):
+        other = refine(as_model(fit, model), give_up_above=fit.cost, n_steps=4 + 4 * (model == "narrowband"))
+        if other.cost < fit.cost and leaves_only_noise(other := settle(other)):
+            return other
+    return None
+
+
 def _two_paths(frame: _Frame, codebook: Codebook, models: Sequence[str]) -> tuple[Fit, float, bool]:
     """The two strongest paths, the lead of that direction, and whether they are all there is."""
     direct = frame.settle(find_direct(frame.observation, codebook, wideband=tuple(models) != ("narrowband",)))
@@ -50,12 +62,8 @@ def _two_paths(frame: _Frame, codebook: Codebook, models: Sequence[str]) -> tupl
         return fit, lead, True
     if not frame.reference and frame.observation.weights is None and leaves_distant_path(fit):
         return fit, lead, False
-    # Echoes must not make up for a model that is only a little wrong, or for a simulator that has no squint and drift.
-    for model in (m for m in models if m == "narrowband" or (m, model_of(fit)) == ("spherical", "wideband")):
-        other = refine(as_model(fit, model), give_up_above=fit.cost, n_steps=4 + 4 * (model == "narrowband"))
-        if other.cost < fit.cost and leaves_only_noise(other := frame.settle(other)):
-            return other, lead, True
-    return fit, lead, False
+    other = clean_otherwise(fit, models, frame.settle)
+    return other or fit, lead, other is not None
 
 
 def _all_paths(frame: _Frame, codebook: Codebook, models: Sequence[str], trust_radio: bool) -> tuple[Fit, float] | None:
@@ -77,7 +85,9 @@ def _all_paths(frame: _Frame, codebook: Codebook, models: Sequence[str], trust_r
     if found and leaves_only_noise(fit := refine(fit, misfit_level(fit, REFLECTED), n_steps=8)):
         return fit, lead
     # Plane waves have found a distant user for good, if echoes can be what they leave.
-    if not (found and len(fit.direct) > 2 and codebook.paired) or is_near(fit, fit.reflected.line_of_sight[DELAY]):
+    if not (found and len(fit.direct) > 2 and codebook.paired) or is_near(
+        ranging_of(fit), fit.reflected.line_of_sight[DELAY]
+    ):
         fit, lead = find_reflection(fit, models, thorough=True)
     if leaves_only_noise(fit := frame.settle(echoes.prune_direct(fit))):
         return fit, lead

@@ -28,15 +28,16 @@ class Survey:
 
     @classmethod
     def of(cls, observation: Observation, whole: bool = False) -> "Survey":
-        scenario, n_bins = observation.scenario, delay_fft_size(observation.scenario)
+        scenario, heard = observation.scenario, observation.symbol_amplitudes
         symbols = np.arange(scenario.n_symbols) if whole else sampled_symbols(scenario.n_symbols)
-        columns = observation.columns(symbols) * np.float32(observation.n_used**-0.5)
-        spectra = fft.ifft(columns, n_bins, norm="forward", overwrite_x=True)
-        n_heard = (
-            len(symbols)
-            if observation.symbol_amplitudes is None
-            else np.count_nonzero(observation.symbol_amplitudes[symbols])
-        )
+        n_heard = len(symbols) if heard is None else int(np.count_nonzero(heard[symbols]))
+        return cls.of_columns(observation, observation.columns(symbols), n_heard)
+
+    @classmethod
+    def of_columns(cls, observation: Observation, columns: Array, n_heard: int) -> "Survey":
+        """From (symbols, N) samples, of which so many rows hold anything."""
+        scenario, n_bins = observation.scenario, delay_fft_size(observation.scenario)
+        spectra = fft.ifft(columns * np.float32(observation.n_used**-0.5), n_bins, norm="forward", overwrite_x=True)
         # The median ignores paths. The floor keeps single-precision rounding from counting as one.
         median = np.partition(column_powers(spectra), n_bins // 2)[n_bins // 2]
         noise = max(median / max(n_heard, 1) / noise_quantile(max(n_heard, 1), 0.5), 1e-12 * observation.energy)

@@ -85,7 +85,7 @@ def weigh(fit: Fit, channel: str, direct_path: bool, levels: Array) -> tuple[Evi
     parameters = np.concatenate([group.line_of_sight for group in fit.groups])
     parameters[_SPEEDS] += fit.observation.speed_m_s
     observation, pull = fit.observation, root @ (weights * step)
-    unseen = observation.delay_period_s, observation.speed_std_m_s
+    unseen = observation.delay_period_s, observation.speed_std_m_s, fit.direct.paths.codebook.prior
     return Evidence(observation.scenario, channel, parameters, full, pull, direct_path, *unseen), linked, following
 
 
@@ -96,7 +96,7 @@ def locate_user(fit: Fit, channel: str, levels: Array, give_up_above: float = np
     if channel != "spherical" or (solution.solved and solution.disagreement < _GROSS_DISAGREEMENT):
         return solution
     if direct_path and (alone := _follow(fit, channel, levels, give_up_above, False)).solved:
-        solution = replace(alone, disagreement=np.inf)
+        solution = replace(alone, disagreement=np.inf, agrees=False)
     # A contradiction counts against this model, but not so much that plane waves win a curved frame.
     cost = min(solution.cost, fit.cost) + MAX_DISAGREEMENT * levels[REFLECTED]
     return replace(solution, cost=cost)

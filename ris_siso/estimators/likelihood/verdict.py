@@ -10,16 +10,33 @@ from ...channel import COSINES, DELAY, SPEED
 from ...checks import Array
 from ...geometry import ChannelParameters
 from ...measurement import Measurement
+from ...scenario import Scenario
 from ..candidates import allowed, beamwidths, candidate_directions
 from ..estimate import Estimate, position_estimate
 from .choice import SIMPLER_BY
-from .solve import MAX_DISAGREEMENT, Located
+from .misfit import MAX_UNEXPLAINED as MAX_UNEXPLAINED  # notebooks read it here
+from .solve import MAX_DISAGREEMENT as MAX_DISAGREEMENT  # notebooks read it here
+from .solve import Located
 
 MAX_RANGE_ERROR = 0.15
 """The largest expected error, as a share of the range. What is measured is 1 / range, so beyond this more than one
 estimate in 150 would be four standard deviations short."""
-MAX_UNEXPLAINED = (0.01, 0.1)
-"""The share of each line of sight's energy that may be left at its delay. The covariance answers for less."""
+
+
+def _contradiction(name: str, scenario: Scenario, solution: Located) -> str:
+    found, c = solution.state, scenario.light_speed_m_s
+    if name == "at_rest":
+        shown = f"the user moves at about {np.linalg.norm(found[state.VELOCITY]):.2g} m/s"
+    elif name == "known_height_m":
+        shown = f"the user's height is {found[state.HEIGHT]:.2f} m"
+    else:
+        period_s = 1 / scenario.subcarrier_spacing_hz
+        off_s = geometry.wrap(found[state.CLOCK] / c - scenario.known_clock_bias_s, period_s)
+        drift_ppm = found[state.OSCILLATOR] / state.speed_per_ppm(scenario)
+        shown = (
+            f"the clock is {1e9 * off_s:.3g} ns and {drift_ppm:z.3g} ppm off, or an echo stands in for the direct path"
+        )
+    return f"the frame contradicts {name}: {shown}; correct it or leave it out, or check the surface's pose"
 
 
 def _problems(measured: Measurement, solution: Located) -> Iterator[str]:
@@ -28,24 +45,27 @@ def _problems(measured: Measurement, solution: Located) -> Iterator[str]:
     if not measured.detected:
         yield "the reflected path is not detected; check the signal's strength, and that profile l belongs to symbol l"
         return
-    if any(blind := codebook.blind_axes):
+    range_m = geometry.distance(solution.state[state.POSITION], scenario.ris_position_m)
+    determined = np.sqrt(_position_covariance(measured, solution).trace()) < MAX_RANGE_ERROR * range_m
+    yield from (_contradiction(name, scenario, solution) for name in solution.contradicted)
+    if any(blind := codebook.blind_axes) and not (determined and scenario.known_height_m is not None):
         axis, other = ("x", "z") if blind[0] else ("z", "x")
         known = "" if all(blind) else f"; the cosine along {other} is {cosines[int(blind[0])]:.4f}"
         yield (
             f"the profiles never vary along the surface's {axis} axis, as with control by columns or rows, so they do "
-            f"not determine the direction along it{known}; vary them, or use the covariance for what is known"
+            f"not determine the direction along it{known}; vary them, or give known_height_m"
         )
         return
     if not solution.solved and not measured.direct_path:
         yield "the direct path is not detected, and the wavefront's curvature gives no range; check for a blockage"
-    elif evidence.channel == "spherical" and solution.disagreement > MAX_DISAGREEMENT:
+    elif not solution.agrees:
         yield (
             "the delays and the wavefront's curvature disagree; check the surface's pose and ris_delay_s, or "
             "calibrate, and whether an echo stands in for a blocked direct path"
         )
     elif not solution.solved:
         yield "no position has these delays and this direction; check both positions, ris_rotation and ris_delay_s"
-    if np.greater(measured.unexplained, MAX_UNEXPLAINED)[int(not measured.direct_path) :].any():
+    if not (measured.fits_direct and measured.fits_reflected):
         yield "the model does not fit the frame; check the profiles, subcarrier order and frequency response"
     if measured.direction_lead < SIMPLER_BY:
         yield "another direction fits about as well; give a prior, or a tighter one"
@@ -53,8 +73,7 @@ def _problems(measured: Measurement, solution: Located) -> Iterator[str]:
         yield "the direction found lies outside the prior; check the prior and ris_rotation"
     elif np.linalg.norm(cosines) >= 1:
         yield "the direction found does not point in front of the RIS; check ris_rotation and element_spacing_m"
-    range_m = geometry.distance(solution.state[state.POSITION], scenario.ris_position_m)
-    if solution.solved and not np.sqrt(solution.covariance[:3, :3].trace()) < MAX_RANGE_ERROR * range_m:
+    if solution.solved and not determined:
         yield "the frame does not determine the position; use more power, or profiles aimed at the user"
 
 
@@ -62,7 +81,7 @@ def _blind_spread(measured: Measurement, solution: Located) -> Array:
     """(3, 3): how far the position may be off along directions that the profiles cannot tell apart."""
     scenario, codebook = measured.evidence.scenario, measured.codebook
     path = measured.evidence.parameters[state.N_DIRECT :]
-    if not any(codebook.blind_axes):
+    if not any(codebook.blind_axes) or scenario.known_height_m is not None:
         return np.zeros((3, 3))
     cosines = np.where(codebook.blind_axes, candidate_directions(scenario, codebook).cosines, path[COSINES])
     cosines = cosines[:: len(cosines) // 500 + 1]
@@ -75,6 +94,10 @@ def _blind_spread(measured: Measurement, solution: Located) -> Array:
     ]
     offsets_m = np.array([place_m - position_m for place_m, solved in places if solved])
     return offsets_m.T @ offsets_m / len(offsets_m) if len(offsets_m) else np.full((3, 3), np.inf)
+
+
+def _position_covariance(measured: Measurement, solution: Located) -> Array:
+    return solution.covariance[state.POSITION, state.POSITION] + _blind_spread(measured, solution)
 
 
 def estimate_from(measured: Measurement, solution: Located) -> Estimate:
@@ -107,10 +130,10 @@ def estimate_from(measured: Measurement, solution: Located) -> Estimate:
         reliable=not problems,
         problems=problems,
         model=evidence.channel,
-        position_covariance_m2=covariance[state.POSITION, state.POSITION] + _blind_spread(measured, solution),
+        position_covariance_m2=_position_covariance(measured, solution),
         clock_bias_std_s=float(np.hypot(np.sqrt(covariance[state.CLOCK, state.CLOCK]) / c, measured.delay_std_s)),
         noise_variance=measured.noise_variance,
-        n_direct_echoes=len(measured.direct) - 1,
+        n_direct_echoes=max(len(measured.direct) - 1, 0),
         n_reflected_echoes=len(measured.reflected) - 1,
         velocity_covariance_m2_s2=covariance[state.VELOCITY, state.VELOCITY],
         oscillator_ppm=float(solution.state[state.OSCILLATOR] / state.speed_per_ppm(scenario)),

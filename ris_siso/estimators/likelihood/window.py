@@ -1,5 +1,6 @@
 """The few numbers of a frame that hold the paths near one delay."""
 
+from copy import copy
 from functools import cached_property, lru_cache
 from math import sqrt
 from weakref import WeakKeyDictionary
@@ -20,6 +21,7 @@ from ...channel import (
     path_signature,
     path_spread,
     slow_time_vector,
+    surface_response,
 )
 from ...checks import Array
 from ...codebooks import Codebook
@@ -68,9 +70,13 @@ class Window:
         scenario = observation.scenario
         self.observation, self.scenario, self.cells = observation, scenario, cells(scenario)
         self.delay_s, self.reach_s, self.speed_m_s, self.speed_reach_m_s = delay_s, reach_s, speed_m_s, speed_reach_m_s
-        rule = observation.delay_rule(reach_s, _TOLERANCE)
+        tone, gains = delay_vector(scenario, delay_s), None
+        if scenario.ris_response and not speed_reach_m_s:  # with it in the probes, the nodes see an ideal surface
+            response = surface_response(scenario)[0]
+            tone, gains = tone * np.exp(1j * np.angle(response)), np.abs(response)
+        rule = observation.delay_rule(reach_s, _TOLERANCE, gains)
         self.offsets_hz, self.scale = rule.nodes * scenario.subcarrier_spacing_hz, rule.scale
-        self._basis, self._tone = rule.basis.astype(np.float32), delay_vector(scenario, delay_s).astype(np.complex64)
+        self._basis, self._tone = rule.basis.astype(np.float32), tone.astype(np.complex64)
         self.times_s = scenario.times_s - half_duration(scenario)
         self.time_scale = np.ones(1) if observation.symbol_amplitudes is None else observation.symbol_amplitudes
         self.time_probes: Array | None = None
@@ -101,6 +107,13 @@ class Window:
         reach_s, reach_m_s = _extent(observation.scenario, parameters, delay_s, speed_m_s)
         reach_m_s = (reach_m_s + min(margin_cells, 0.45) * size[SPEED]) * (parameters.shape[1] == 3)
         return cls(observation, delay_s, reach_s + margin_cells * size[DELAY], speed_m_s, reach_m_s)
+
+    def before(self, term: LowRank, observation: Observation) -> "Window":
+        """The same window on an observation that still holds this term, without another pass over the frame."""
+        window = copy(self)
+        window.observation, window._overlaps = observation, WeakKeyDictionary()
+        window.samples = self.samples + self.over_time(product(self.probes.conj(), term.left.T) @ term.right)
+        return window
 
     def holds(self, parameters: Array) -> bool:
         reach_s, reach_m_s = _extent(self.scenario, parameters, self.delay_s, self.speed_m_s)
