@@ -27,8 +27,9 @@ class Evidence:
     pull: Array
     direct_path: bool
     delay_period_s: float  # delays that differ by this look the same
+    prior: Prior | None = None  # it says which of them is meant
     speed_std_m_s: float = 0.0  # of a speed common to both paths, which the frame's reference has taken out
-    prior: Prior | None = None  # it says which of those delays is meant
+    delay_std_s: float = 0.0  # likewise
 
     def offsets(self, values: Array) -> Array:
         """From `parameters` to these values, by the nearest of the delays that look the same."""
@@ -70,12 +71,10 @@ class Measurement:
     """Whether the model explains the frame around the direct line of sight, or there is none."""
     fits_reflected: bool
     """Likewise around the reflected one."""
-    direction_lead: float
+    direction_lead: float = np.inf
     """By how much the best other direction fits worse, as a logarithm of the likelihood."""
     shows_curvature: bool = False
     """Whether the spherical model beyond any doubt beats plane waves."""
-    delay_std_s: float = 0.0
-    """Of a delay common to all paths, which the frame's reference has taken out."""
     drifts: bool = False
     """Whether what was dropped as steady changes during the frame."""
     cost: float = 0.0

@@ -81,17 +81,17 @@ class Unknowns:
         return self.known + sum(axes @ values[name] for name, axes in self.axes.items())
 
     def nearest(self, state: Array) -> dict[str, Array]:
-        """Values that start a fit near this state, with all that the scenario declares as it declares it."""
+        """The values that come closest to this state, as the start of a fit."""
         values = np.linalg.lstsq(np.hstack(list(self.axes.values())), state - self.known)[0]
         ends = np.cumsum([axes.shape[1] for axes in self.axes.values()])[:-1]
         return dict(zip(self.axes, np.split(values, ends), strict=True))
 
 
-def unknowns_of(scenario: Scenario, speed_std_m_s: float | None = None, oscillator_std_m_s: float = 0.0) -> Unknowns:
+def unknowns_of(scenario: Scenario, speed_std_m_s: float | None = None, undeclared: Array | None = None) -> Unknowns:
     """What a frame must determine in this scenario, and what the scenario holds in doubt.
 
     What is known exactly is no unknown. Without `speed_std_m_s`, the velocity is free.
-    `oscillator_std_m_s` is a doubt beyond the declared one.
+    `undeclared` (15,) are further doubts, each of one number of the state.
     """
     along, known = np.eye(N_STATE), np.zeros(N_STATE)
     if scenario.known_height_m is not None:
@@ -105,7 +105,7 @@ def unknowns_of(scenario: Scenario, speed_std_m_s: float | None = None, oscillat
         "clock": along[:, [CLOCK]],
         "velocity": along[:, VELOCITY] * (speed_std_m_s or 1.0),
         "declared": declared_doubt(scenario),
-        "oscillator": along[:, [OSCILLATOR]] * oscillator_std_m_s,
+        "undeclared": np.diag(np.zeros(N_STATE) if undeclared is None else undeclared),
     }
     axes = {name: own[:, own.any(axis=0)] for name, own in axes.items() if own.any()}
     free = ("position", "clock") if speed_std_m_s else ("position", "clock", "velocity")

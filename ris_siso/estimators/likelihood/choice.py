@@ -45,7 +45,6 @@ class Outcome:
             is_explained(fit, REFLECTED) and not hides_response(fit),
             0.0 if patches and len(fit.direct) == 1 else self.direction_lead,
             self.shows_curvature,
-            fit.observation.delay_std_s,
         )
 
 

@@ -64,6 +64,11 @@ class Clutter:
             clutter = clutter._improved(left)
         return clutter
 
+    @property
+    def n_looks(self) -> int:
+        """How many of the beams differ."""
+        return int(np.sum(self.shared > _LEAST_UNSHARED**2))
+
     def stronger(self, factor: float) -> "Clutter":
         return replace(self, powers=factor * self.powers, bend_power=factor * self.bend_power)
 

@@ -24,7 +24,8 @@ from .window import Window
 MAX_LOBES = 24
 """How many peaks of the search are fitted at one delay. It bounds the time where few beams make many peaks alike."""
 _GRID_LOSS = (0.6, 0.9)  # the least share of its energy that a peak keeps between the points of a coarse or a fine grid
-_WEAKEST_PEAK = 0.25  # of the highest peak's power: an earlier one may be the line of sight
+_WEAKEST_PEAK = 0.15  # of the highest peak's power, and well above its sidelobes: an earlier one is the line of sight
+_WEAKEST_FEASIBLE = 0.06  # likewise: if no more lies where the path can be, what was declared is wrong
 _N_FAINT_PEAKS = 6  # delays that are tried when none stands out from the noise
 _FEASIBLE = 3.0  # standard deviations by which a start may miss what is known
 
@@ -41,6 +42,12 @@ class Lobe:
     @property
     def path(self) -> Array:
         return self.paths.parameters[0]
+
+    @property
+    def left_at_own_delay(self) -> float:
+        """The energy that another direction could explain."""
+        (tone,) = geometry.unit(self.paths.window.delay_factors(self.path[None, DELAY]))
+        return float(np.linalg.norm(tone.conj() @ self.left) ** 2) + 1e-12 * self.energy + 1e-300
 
     def unexplained_share(self, noise: float) -> float:
         """What it leaves beyond noise, over its own energy."""
@@ -82,20 +89,20 @@ def tied(ranging: Ranging, paths: Paths) -> Paths:
 
 
 def _delays(ranging: Ranging, survey: Survey) -> list[float]:
-    """Those of the highest peak and of earlier strong ones, or of several if none is surely a path."""
-    observation = ranging.observation
-    power, limit = survey.profile(-int(ranging.codebook.paired))
+    """That of the earliest strong peak where the path can be, or else anywhere; those of several if none is sure."""
+    observation, code = ranging.observation, -int(ranging.codebook.paired)
+    power, limit = survey.profile(code)
     if power.max() < limit:
-        power, limit = Survey.of(observation, whole=True).profile(-int(ranging.codebook.paired))
-    delays_s, heights = survey.peaks(power)
-    delays_s, heights = (own[delays_s < observation.delay_period_s] for own in (delays_s, heights))
-    if len(heights) and heights[0] > limit:
-        lags_s = geometry.wrap(delays_s - delays_s[0], observation.delay_period_s)
-        return (delays_s[0] + lags_s[(heights - limit >= _WEAKEST_PEAK * (heights[0] - limit)) & (lags_s <= 0)])[
-            :3
-        ].tolist()
-    feasible = ranging.may_hold(survey.bin_s * np.arange(len(power)))
-    return survey.peaks(power, feasible)[0][:_N_FAINT_PEAKS].tolist() or [0.0]
+        power, limit = Survey.of(observation, whole=True).profile(code)
+    bins_s = survey.bin_s * np.arange(len(power))
+    once = bins_s < observation.delay_period_s
+    delays_s, heights = survey.peaks(power, once & ranging.may_hold(bins_s))
+    if power.max() < limit:
+        return delays_s[:_N_FAINT_PEAKS].tolist() or [0.0]
+    if not len(heights) or heights[0] - limit < _WEAKEST_FEASIBLE * (power.max() - limit):
+        delays_s, heights = survey.peaks(power, once)
+    lags_s = geometry.wrap(delays_s - delays_s[0], observation.delay_period_s)
+    return [float(delays_s[0] + lags_s[heights - limit >= _WEAKEST_PEAK * (heights[0] - limit)].min(initial=0))]
 
 
 class _Search:

@@ -3,16 +3,16 @@
 import numpy as np
 from scipy import fft
 
-from ...channel import COSINES, DELAY, SPEED, slow_time_vector
+from ...channel import DELAY, SPEED, slow_time_vector
 from ...checks import Array
 from ...geometry import wrap
 from ..tones import noise_quantile
-from .fit import DIRECT, REFLECTED, Fit
+from .fit import DIRECT, REFLECTED, Fit, refine
 from .survey import FALSE_ALARM, threshold
 
 MAX_UNEXPLAINED = (0.01, 0.1)
 """The share of each line of sight's energy that may be left at its delay. The covariance answers for less."""
-_MAX_SAME_WAY = 0.25  # of the line of sight's energy, as in `Fitted.first`
+_HARMLESS_BEND = 1e-4  # of the path's energy: 1 % in amplitude moves its delay by under a hundredth of a cell
 
 
 def _near(fit: Fit, kind: int) -> Array:
@@ -42,15 +42,19 @@ def is_explained(fit: Fit, kind: int) -> bool:
 
 
 def hides_response(fit: Fit) -> bool:
-    """Whether strong echoes leave the surface in the line of sight's own direction, within a cell of its delay.
+    """Whether one reflected path, bent over the band, explains most of what its echoes do.
 
-    No wall sends such an echo. It is how a fit draws a response over the band, and the earliest of its pieces is then
-    no line of sight.
+    Those echoes are then how the fit draws a response of the surface, and they have moved the line of sight.
     """
     group = fit.reflected
-    gaps = np.abs(group.parameters - group.line_of_sight) / group.paths.window.cells
-    same_way = (gaps[:, DELAY] < 1) & (gaps[:, COSINES].max(axis=1) < 0.25)
-    return bool(group.energies[same_way].sum() > (1 + _MAX_SAME_WAY) * group.energies[group.first])
+    if len(group) == 1:
+        return False
+    alone = Fit([fit.direct.paths.held, group.paths.only(np.arange(len(group)) == group.first)], fit.noise)
+    alone = refine(alone, 0.1 * _HARMLESS_BEND * group.top_energy, n_steps=4)
+    window, signal = alone.reflected.paths.window, alone.reflected.signal
+    bends = np.linalg.qr((window.polynomials(2)[:, :, None] * signal).reshape(-1, signal.size).T)[0]
+    explained = np.linalg.norm(bends.conj().T @ alone.residual(window).ravel()) ** 2
+    return bool(explained > max((alone.cost - fit.cost) / 2, _HARMLESS_BEND * group.top_energy))
 
 
 def beams_leave_excess(fit: Fit) -> bool:

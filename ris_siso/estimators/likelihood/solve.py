@@ -21,6 +21,7 @@ MAX_DISAGREEMENT = float(chdtri(_N_SPARE, FALSE_ALARM))
 
 FACTS = {"at_rest": (False, 3), "known_clock_bias_s": (None, 2), "known_height_m": (None, 1)}
 """For each fact, its value when nothing is known, and how many unknowns it fixes: a clock fixes the oscillator too."""
+_CLOCK_PRICE = float(chdtri(2, 0.01))  # of chi-square: what its two unknowns gain by chance
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +74,11 @@ def first_guess(evidence: Evidence) -> Array | None:
 
 
 def _fit_state(evidence: Evidence, start: Array, oscillator_std_m_s: float) -> Located:
-    scenario = evidence.scenario
-    unknowns = state.unknowns_of(scenario, state.top_speed(scenario), oscillator_std_m_s)
+    scenario, undeclared = evidence.scenario, np.zeros(state.N_STATE)
+    undeclared[state.OSCILLATOR] = oscillator_std_m_s
+    if scenario.known_clock_bias_s is not None:  # an unknown clock takes up a common delay anyway
+        undeclared[state.CLOCK] = scenario.light_speed_m_s * evidence.delay_std_s
+    unknowns = state.unknowns_of(scenario, state.top_speed(scenario), undeclared)
 
     def overshoot(values: Values, step: Values) -> float:  # the geometry is nearly linear over a third of the range
         range_m = geometry.distance(unknowns.state(values)[state.POSITION], scenario.ris_position_m)
@@ -109,8 +113,10 @@ def solve_user(evidence: Evidence, start: Array | None = None) -> Located:
             other = _most_plausible(replace(evidence, scenario=scenario), None)
             if other.solved and other.agrees:
                 cures.append(replace(other, contradicted=names))
-        if cures:
-            return min(cures, key=lambda cure: cure.disagreement)
+        if cures:  # a free clock can stand in for almost any other fault, so it is blamed last
+            return min(
+                cures, key=lambda cure: cure.disagreement + _CLOCK_PRICE * ("known_clock_bias_s" in cure.contradicted)
+            )
     return found
 
 

@@ -85,7 +85,12 @@ def weigh(fit: Fit, channel: str, direct_path: bool, levels: Array) -> tuple[Evi
     parameters = np.concatenate([group.line_of_sight for group in fit.groups])
     parameters[_SPEEDS] += fit.observation.speed_m_s
     observation, pull = fit.observation, root @ (weights * step)
-    unseen = observation.delay_period_s, observation.speed_std_m_s, fit.direct.paths.codebook.prior
+    unseen = (
+        observation.delay_period_s,
+        fit.direct.paths.codebook.prior,
+        observation.speed_std_m_s,
+        observation.delay_std_s,
+    )
     return Evidence(observation.scenario, channel, parameters, full, pull, direct_path, *unseen), linked, following
 
 

@@ -46,8 +46,8 @@ def _problems(measured: Measurement, solution: Located) -> Iterator[str]:
         yield "the reflected path is not detected; check the signal's strength, and that profile l belongs to symbol l"
         return
     range_m = geometry.distance(solution.state[state.POSITION], scenario.ris_position_m)
-    determined = np.sqrt(_position_covariance(measured, solution).trace()) < MAX_RANGE_ERROR * range_m
-    yield from (_contradiction(name, scenario, solution) for name in solution.contradicted)
+    expected_m = np.sqrt(_position_covariance(measured, solution).trace())
+    determined = expected_m < MAX_RANGE_ERROR * range_m
     if any(blind := codebook.blind_axes) and not (determined and scenario.known_height_m is not None):
         axis, other = ("x", "z") if blind[0] else ("z", "x")
         known = "" if all(blind) else f"; the cosine along {other} is {cosines[int(blind[0])]:.4f}"
@@ -56,6 +56,7 @@ def _problems(measured: Measurement, solution: Located) -> Iterator[str]:
             f"not determine the direction along it{known}; vary them, or give known_height_m"
         )
         return
+    yield from (_contradiction(name, scenario, solution) for name in solution.contradicted)
     if not solution.solved and not measured.direct_path:
         yield "the direct path is not detected, and the wavefront's curvature gives no range; check for a blockage"
     elif not solution.agrees:
@@ -66,13 +67,19 @@ def _problems(measured: Measurement, solution: Located) -> Iterator[str]:
     elif not solution.solved:
         yield "no position has these delays and this direction; check both positions, ris_rotation and ris_delay_s"
     if not (measured.fits_direct and measured.fits_reflected):
-        yield "the model does not fit the frame; check the profiles, subcarrier order and frequency response"
+        yield "the model does not fit the frame; check the profiles, subcarrier order, frequency response and ris_response"
     if measured.direction_lead < SIMPLER_BY:
         yield "another direction fits about as well; give a prior, or a tighter one"
     if not allowed(scenario, codebook, cosines[None], beamwidths(scenario))[0]:
         yield "the direction found lies outside the prior; check the prior and ris_rotation"
     elif np.linalg.norm(cosines) >= 1:
         yield "the direction found does not point in front of the RIS; check ris_rotation and element_spacing_m"
+    elif codebook.prior and scenario.known_clock_bias_s is not None and not evidence.direct_path:
+        beyond_m = geometry.distance(solution.state[state.POSITION], codebook.prior.centre_m) - codebook.prior.radius_m
+        if (
+            beyond_m > codebook.prior.radius_m + 4 * expected_m
+        ):  # nothing else checks a range that comes from the clock alone
+            yield "the range that the clock gives lies far outside the prior; check the prior and known_clock_bias_s"
     if solution.solved and not determined:
         yield "the frame does not determine the position; use more power, or profiles aimed at the user"
 
@@ -131,7 +138,7 @@ def estimate_from(measured: Measurement, solution: Located) -> Estimate:
         problems=problems,
         model=evidence.channel,
         position_covariance_m2=_position_covariance(measured, solution),
-        clock_bias_std_s=float(np.hypot(np.sqrt(covariance[state.CLOCK, state.CLOCK]) / c, measured.delay_std_s)),
+        clock_bias_std_s=float(np.hypot(np.sqrt(covariance[state.CLOCK, state.CLOCK]) / c, evidence.delay_std_s)),
         noise_variance=measured.noise_variance,
         n_direct_echoes=max(len(measured.direct) - 1, 0),
         n_reflected_echoes=len(measured.reflected) - 1,
