@@ -72,10 +72,11 @@ def _fit_pose(
     along, c = np.eye(state.N_STATE), scenario.light_speed_m_s
     clocked = scenario.known_clock_bias_s is not None
     shared = {"pose": state.declared_doubt(scenario.replace(oscillator_std_ppm=0, known_clock_bias_s=None))}
+    offset_m_s = state.speed_per_ppm(scenario) * (scenario.oscillator_std_ppm if clocked else state.MAX_OSCILLATOR_PPM)
     own = {
         "point": along[:, state.POSITION] * survey_std_m,
         "velocity": along[:, state.VELOCITY] * state.top_speed(scenario) * (not scenario.at_rest),
-        "oscillator": along[:, [state.OSCILLATOR]] * state.MAX_OSCILLATOR_PPM * state.speed_per_ppm(scenario),
+        "oscillator": along[:, [state.OSCILLATOR]] * offset_m_s,
     }
     start: dict[str, Array] = {}
     residuals: list[Residual] = []

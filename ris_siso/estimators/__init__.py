@@ -41,7 +41,8 @@ def locate(
     "wideband" is our maximum-likelihood estimator. It takes any profiles, resolves echoes, needs no direct path if the
     wavefront's curvature gives the range, survives an unsteady oscillator, and reports covariances. It fits whichever
     `model` suits the frame, unless one is named: "spherical", or the paper's "wideband" or "narrowband" plane waves.
-    "paper" is Algorithms 1-8, which need profiles in +/- pairs. Both find radial speeds up to lambda / (4 Tsym).
+    It uses what the scenario knows of the user, and its `ris_response`. "paper" is Algorithms 1-8, which use neither
+    and need profiles in +/- pairs. Both find radial speeds up to lambda / (4 Tsym).
     `pilots` is (N,) or (N, L), ones by default; a zero marks a resource element that is not used.
     """
     checks.choice("method", method, METHODS)

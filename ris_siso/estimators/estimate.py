@@ -21,12 +21,14 @@ class Estimate:
     clock_bias_s: float
     """In [0, 1 / df): a frame cannot tell biases apart that differ by 1 / df."""
     velocity_m_s: Array
-    """All three components if the frame shows a curved wavefront. Plane waves give two, so then v_z = 0 is assumed."""
+    """All three components if the frame shows a curved wavefront. Plane waves give two, so then v_z = 0 is assumed.
+    Zero for a user declared at rest."""
     channel: ChannelParameters
     """The delays, the departure angles and the two radial velocities."""
     reliable: bool
     problems: tuple[str, ...] = ()
-    """Why the estimate is not reliable, and what to check."""
+    """Why the estimate is not reliable, and what to check. If it names a fact of the scenario that the frame
+    contradicts, the estimate was made without that fact."""
     model: str = "narrowband"
     """The model that was fitted: "spherical", "wideband" or "narrowband". Where the frame cannot tell, the truer."""
     position_covariance_m2: Array | None = None
@@ -42,7 +44,9 @@ class Estimate:
     oscillator_ppm: float | None = None
     """The oscillator's offset: zero, unless the scenario declares a doubt or the frame shows one."""
     direct_path: bool | None = None
-    """False if the user is blocked from the BS, so that the range comes from the wavefront's curvature alone."""
+    """False if no direct path was used, so that the range comes from the wavefront's curvature or from what the
+    scenario knows. Either the user is blocked, or it stands among echoes with a known clock and needs none. In that
+    case the echoes are not counted."""
 
     def prior(
         self,

@@ -48,9 +48,10 @@ def estimate(observation: Observation, codebook: Codebook, model: str | None = N
         return _moving(observation, codebook, models)[0]
     measured, located = solve_lobes(measured)
     result = estimate_from(measured, located)
-    if measured.detected and measured.fits_reflected and not (measured.drifts or rests_on_clock(measured, located)):
+    sound = measured.detected and measured.fits_reflected and not measured.drifts
+    if sound and not rests_on_clock(measured, located):
         return result
     # The user may move after all, or the direct path may give the range better than the clock does.
     other, freely = _moving(observation, codebook, models)
-    names_cause = bool(freely.contradicted) and len(other.problems) == len(freely.contradicted)
-    return other if other.reliable or names_cause or (measured.drifts and freely.contradicted) else result
+    names_cause = freely.contradicted and (measured.drifts or len(other.problems) == len(freely.contradicted))
+    return other if other.reliable or (names_cause and not sound) else result

@@ -23,7 +23,7 @@ from .clutter import LAGS_CELLS, Clutter
 from .fit import Fit, refine
 from .lobes import Lobe, find_lobes, fit_lobe, per_beam, tied
 from .misfit import leaves_only_noise
-from .model import BS_CURVATURE, Paths, free_parameters
+from .model import BS_CURVATURE, PLANE_FREE, Paths, free_parameters
 from .ranging import Ranging
 from .steps import clean_otherwise
 from .survey import FALSE_ALARM, Survey, threshold
@@ -52,7 +52,9 @@ def measure(observation: Observation, codebook: Codebook, models: Sequence[str])
     lobes = find_lobes(ranging, survey, models[0])
     measured = _whole_frame(direct, steady, lobes, models)
     if clocked and not measured:
-        measured = _switched_alone(ranging, steady, lobes, codebook, models[0])
+        model = "wideband" if len(models) > 1 and _is_plane(lobes[0]) else models[0]
+        lobes = lobes if model == models[0] else find_lobes(ranging, survey, model)
+        measured = _switched_alone(ranging, steady, lobes, codebook, model)
     if not measured:
         return None
     best, *others = sorted(measured, key=lambda one: one.cost)
@@ -76,6 +78,13 @@ def _whole_frame(direct: Fit, steady: LowRank, lobes: list[Lobe], models: Sequen
     close = [lobe for lobe in lobes[1:] if lobe.energy > lobes[0].energy - RIVAL_REACH * clean.noise]
     fits = [clean, *(_two_paths(paths, steady, lobe, clean.noise) for lobe in close)]
     return [replace(best_model(one, np.inf, models).measurement, cost=one.cost / clean.noise) for one in fits]
+
+
+def _is_plane(lobe: Lobe) -> bool:
+    """Whether plane waves, which only a simulator gives, take away most of what the true wavefront leaves."""
+    paths = lobe.paths
+    flat = fit_lobe(replace(paths, parameters=search.flattened(paths.parameters), free=paths.free & PLANE_FREE))
+    return flat.left_at_own_delay < lobe.left_at_own_delay / 4
 
 
 def _switched_alone(
@@ -144,7 +153,7 @@ def _evidence(lobe: Lobe, clutter: Clutter, model: str) -> Evidence:
 
 def _drifts(switched: Observation, steady: LowRank, codebook: Codebook, noise: float) -> bool:
     """Whether the steady part's phase changes during the frame, by more than noise and the profiles explain."""
-    size, n = np.linalg.norm(steady.left) + 1e-30, codebook.symbols_per_beam
+    size, n = float(np.linalg.norm(steady.left)) + 1e-30, codebook.symbols_per_beam
     (changes,) = switched.along_subcarriers(steady.left / size)
     turns_rad, times_s = (own.reshape(-1, n).mean(axis=1) for own in (changes.imag / size, switched.scenario.times_s))
     if codebook.paired:  # the sums of the pairs hold nothing that the profiles switch

@@ -67,7 +67,7 @@ def _problems(measured: Measurement, solution: Located) -> Iterator[str]:
     elif not solution.solved:
         yield "no position has these delays and this direction; check both positions, ris_rotation and ris_delay_s"
     if not (measured.fits_direct and measured.fits_reflected):
-        yield "the model does not fit the frame; check the profiles, subcarrier order, frequency response and ris_response"
+        yield "the model does not fit the frame; check profiles, subcarrier order, frequency response and ris_response"
     if measured.direction_lead < SIMPLER_BY:
         yield "another direction fits about as well; give a prior, or a tighter one"
     if not allowed(scenario, codebook, cosines[None], beamwidths(scenario))[0]:
