@@ -26,6 +26,7 @@ parts:
       - file: notebooks/multipath
       - file: notebooks/wavefront
       - file: notebooks/radio
+      - file: notebooks/measurements
       - file: notebooks/tracking
   - caption: How to
     chapters:

@@ -20,7 +20,7 @@ from ...files.text import blaming
 from .. import sources
 
 _WORDS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False, "none": None, "null": None}
-_PATH_PARAMETERS = ("scenario_file", "store", "data_dir")
+_PATH_PARAMETERS = ("scenario_file", "store", "data_dir", "save_to")
 _TEXT_PARAMETERS = (*_PATH_PARAMETERS, "scheduler", "preset")
 
 

@@ -19,6 +19,7 @@ COLOURS = {
     "paper, narrowband channel": "#0072B2",
     "wideband": "#009E73",
     "prediction": "#E69F00",
+    "filter": "#882255",
     "direct": "#56B4E9",
     "reflected": "#CC79A7",
     "neutral": "#666666",
