@@ -87,7 +87,7 @@ def test_the_stored_estimates_are_what_the_chapter_computes(tmp_path, monkeypatc
         np.testing.assert_allclose(new[POSE], kept[POSE], atol=0.01)
         np.testing.assert_allclose(new.expected_error_m, kept.expected_error_m, rtol=0.05)
         np.testing.assert_array_equal(new.reliable, kept.reliable)
-    # An estimate that is lost may land anywhere on another processor, so the rest are compared as the chapter uses them.
+    # A lost estimate may land anywhere on another processor, so the rest are compared as the chapter uses them.
     kept, new = (one.groupby(["method", "tx_deg"]) for one in (stored, again))
     np.testing.assert_allclose(new.position_error_m.median(), kept.position_error_m.median(), rtol=0.1)
     np.testing.assert_allclose(new.reliable.sum(), kept.reliable.sum(), atol=1)

@@ -15,6 +15,8 @@ METHODS: dict[str, Callable[[Observation, Codebook], Estimate]] = {
     "wideband": likelihood.estimate,
     "paper": paper.estimate,
 }
+METHOD_NAMES = {"likelihood": "wideband", **{name: name for name in METHODS}}
+"""What a user may write, and the entry of `METHODS` that it means. Results are stored under that."""
 
 
 def measure(
@@ -38,14 +40,16 @@ def locate(
 ) -> Estimate:
     """Estimate the user's state from one (N, L) frame of any scale.
 
-    "wideband" is our maximum-likelihood estimator. It takes any profiles, resolves echoes, needs no direct path if the
-    wavefront's curvature gives the range, survives an unsteady oscillator, and reports covariances. It fits whichever
-    `model` suits the frame, unless one is named: "spherical", or the paper's "wideband" or "narrowband" plane waves.
-    It uses what the scenario knows of the user, and its `ris_response`. "paper" is Algorithms 1-8, which use neither
-    and need profiles in +/- pairs. Both find radial speeds up to lambda / (4 Tsym).
+    "likelihood", also called "wideband", is our maximum-likelihood estimator. It takes any profiles, resolves echoes,
+    needs no direct path if the wavefront's curvature gives the range, survives an unsteady oscillator, and reports
+    covariances. It fits whichever `model` suits the frame, unless one is named: "spherical", or the paper's "wideband"
+    or "narrowband" plane waves. It uses what the scenario knows of the user, and its `ris_response`.
+    "paper" is Algorithms 1-8, which use neither and need profiles in +/- pairs.
+    Both find radial speeds up to lambda / (4 Tsym).
     `pilots` is (N,) or (N, L), ones by default; a zero marks a resource element that is not used.
     """
-    checks.choice("method", method, METHODS)
+    checks.choice("method", method, METHOD_NAMES)
+    method = METHOD_NAMES[method]
     checks.choice("model", model, (*likelihood.MODELS, None) if method == "wideband" else ("narrowband", None))
     observation = observe(frame, scenario, pilots)
     codebook.require_fit(scenario)

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
 from .. import checks
-from ..estimators import METHODS, Estimate
+from ..estimators import METHOD_NAMES, Estimate
 from ..scenario import Scenario
 from .captures import Capture, open_frames
 from .misreadings import locate_capture
@@ -48,7 +48,7 @@ def locate_frames(
     pool: Callable[..., Parallel] = Parallel,
 ) -> Iterator[Estimate | FileError]:
     """`locate_recording`, for what `open_frames` gave."""
-    checks.choice("method", method, METHODS)
+    checks.choice("method", method, METHOD_NAMES)
     n_jobs = -1 if workers is None else checks.count("workers", workers)
     numbered = enumerate(frames)
     batches = iter(lambda: list(islice(numbered, _BATCH)), [])
