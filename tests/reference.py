@@ -18,8 +18,8 @@ def angles_to(s, point):
 
 
 def element_matrix(s):
-    (m1, m2), d = s.ris_shape, s.element_spacing_m
-    return np.array([[d * r - d * (m1 - 1) / 2, 0, d * c - d * (m2 - 1) / 2] for c in range(m2) for r in range(m1)]).T
+    (m1, m2), (d1, d2) = s.ris_shape, np.full(2, s.element_spacing_m)
+    return np.array([[d1 * (r - (m1 - 1) / 2), 0, d2 * (c - (m2 - 1) / 2)] for c in range(m2) for r in range(m1)]).T
 
 
 def unknowns(s, user, phases=(0, 0)):

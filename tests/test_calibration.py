@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from cases import error_m
+from cases import error_m, expected_m
 
 import ris_siso as rs
 from ris_siso import geometry
@@ -66,3 +66,40 @@ def test_a_frame_without_a_direct_path_is_named(survey, rng):
     )
     with pytest.raises(ValueError, match="frame 2 does not show both paths"):
         rs.calibrate(frames, DRAWN, codebooks, POINTS_M)
+
+
+def test_a_declared_survey_error_is_covered_by_three_points(rng):
+    scenario = DRAWN.replace(n_symbols=32, ris_shape=(16, 16), tx_power_dbm=50)
+    codebook, user, ratios = rs.random_codebook(scenario, rng), rs.User((1, 5, 2)), []
+    frames = [rs.simulate(scenario, codebook, rs.User(point_m), rng, "spherical") for point_m in POINTS_M[:3]]
+    frame = rs.simulate(scenario, codebook, user, rng, "spherical")
+    for _ in range(10):
+        surveyed_m = POINTS_M[:3] + 0.01 * rng.standard_normal((3, 3))
+        estimate = rs.locate(frame, rs.calibrate(frames, scenario, codebook, surveyed_m, survey_std_m=0.01), codebook)
+        ratios.append(error_m(estimate, user) / expected_m(estimate))
+    assert 0.4 < np.sqrt(np.mean(np.square(ratios))) < 1.6
+
+
+def test_a_bench_with_columns_one_arc_no_direct_path_and_long_cables(rng):
+    band = {"carrier_hz": 3.5e9, "subcarrier_spacing_hz": 4e6, "n_subcarriers": 51, "n_symbols": 14}
+    facts = {"at_rest": True, "known_clock_bias_s": 0.0, "known_height_m": 0.0, "known_height_std_m": 0.01}
+    drawn = rs.Scenario(ris_shape=(16, 16), bs_position_m=(-3, 5, 0), symbol_times_s=np.arange(14), **band, **facts)
+    true, cables_s = geometry.displaced(drawn, (0, 0, 1.5), (0.06, -0.1, 0)), 12e-9
+    codebook = rs.random_codebook(drawn, rng, paired=False, phase_bits=1, columns=True)
+
+    def sweep_at(angle_deg, radius_m=6.0):
+        user = rs.User(
+            radius_m * np.array([np.cos(np.radians(angle_deg)), np.sin(np.radians(angle_deg)), 0]), (0, 0, 0), cables_s
+        )
+        rays = rs.line_of_sight(true, user, rng).reflected_only()
+        return rs.simulate(true, codebook, user, rng, "spherical", rays=rays), user
+
+    frames, users = zip(*map(sweep_at, range(30, 151, 20)), strict=True)
+    surveyed_m = [user.position_m for user in users] + 0.01 * rng.standard_normal((7, 3))
+    found = rs.calibrate(frames, drawn, codebook, surveyed_m, survey_std_m=0.01)
+    assert found.known_clock_bias_s + found.ris_delay_s == pytest.approx(cables_s, abs=5e-10)
+    assert found.ris_delay_std_s > 1e-9  # without a direct path, nothing tells the surface's delay from the cables'
+    for frame, user in (sweep_at(55), sweep_at(101, 4.0)):
+        estimate = rs.locate(frame, found, codebook)
+        assert estimate.reliable and error_m(estimate, user) < 3 * expected_m(estimate) < 0.15
+        assert error_m(rs.locate(frame, drawn, codebook), user) > 5 * expected_m(estimate)
