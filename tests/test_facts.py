@@ -93,6 +93,19 @@ def test_a_fact_that_the_frame_contradicts_is_named_and_left_out(facts, user, na
     assert error_m(estimate, user) < 4 * expected_m(estimate) < 0.3
 
 
+@pytest.mark.parametrize("facts", [REST, REST | HEIGHT, REST | CLOCK, CLOCK])
+@pytest.mark.parametrize("wrapped", [0, 0.5, 1, 1.1])
+def test_delays_may_wrap_anywhere(wrapped, facts, rng):
+    """The period ends at the direct path, between the two paths, at the reflected one, or just after it."""
+    direct_s, reflected_s = rs.channel_parameters(SMALL, rs.User(USER.position_m))[:2]
+    bias_s = 1 / SMALL.subcarrier_spacing_hz - direct_s - wrapped * (reflected_s - direct_s)
+    user = rs.User(USER.position_m, clock_bias_s=bias_s)
+    scenario = SMALL.replace(**facts | {name: bias_s for name in facts if name in CLOCK})
+    estimate, codebook = located(scenario, rng, user)
+    assert estimate.reliable and error_m(estimate, user) < 4 * expected_m(estimate)
+    assert expected_m(estimate) < 1.3 * rs.error_bounds(scenario, codebook, user, "spherical").position_m
+
+
 def test_a_height_within_its_doubt_is_no_contradiction(rng):
     estimate, _ = located(SMALL.replace(known_height_m=USER.position_m[2] + 0.3, known_height_std_m=0.3), rng)
     assert estimate.reliable and error_m(estimate, USER) < 4 * expected_m(estimate) < 0.1

@@ -187,7 +187,7 @@ def find_lobes(ranging: Ranging, survey: Survey, model: str) -> list[Lobe]:
     """
     found = _Search(ranging, survey.noise, model == "spherical", model != "narrowband")
     for delay_s in _delays(ranging, survey):
-        found.at(delay_s)
+        found.at(ranging.after_direct(delay_s))
     found.add_twins()
     margin = beamwidths(found.scenario) / 2
     inside = [lobe for lobe in found.lobes if allowed(found.scenario, found.codebook, lobe.path[None, COSINES], margin)]

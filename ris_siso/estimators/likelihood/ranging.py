@@ -37,6 +37,14 @@ class Ranging:
     def gives_range(self) -> bool:
         return self.direct_delay_s is not None or self.observation.scenario.known_clock_bias_s is not None
 
+    def after_direct(self, delay_s: float) -> float:
+        """Of the delays that look like this one, the first that is not clearly ahead of the direct path."""
+        scenario, period_s = self.observation.scenario, self.observation.delay_period_s
+        if self.direct_delay_s is None:
+            return delay_s
+        earliest_s = self.direct_delay_s + scenario.ris_delay_s - 1 / scenario.bandwidth_hz
+        return earliest_s + (delay_s - earliest_s) % period_s
+
     def curvature(self, delay_s: float, cosines: Array) -> Array:
         """1 / range of the points in these (..., 2) directions that have this delay; zero if nothing says."""
         scenario = self.observation.scenario
