@@ -6,9 +6,9 @@ beams but adds no information of its own. The paper's ten `UNKNOWNS` are the six
 and imaginary parts of the direct and of the reflected gain.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -21,6 +21,7 @@ from .geometry import ChannelParameters
 from .products import inner_products, product
 from .rays import Multipath, line_of_sight
 from .scenario import Scenario, User
+from .sharing import frame_starts, frame_unknowns, user_facts
 
 UNKNOWNS = (*ChannelParameters._fields, "direct_gain_re", "direct_gain_im", "reflected_gain_re", "reflected_gain_im")
 
@@ -32,11 +33,14 @@ class Bounds:
     position_m: float
     """The position error bound, PEB."""
     clock_bias_s: float
+    """For the clock bias at the start of the frame."""
     velocity_m_s: float
     """For the horizontal velocity, with v_z known; on the spherical channel, for all three components."""
     channel: dict[str, float]
-    """By name: the six `ChannelParameters`, and the real and imaginary part of each gain."""
+    """By name: the six `ChannelParameters`, in their units, and the real and imaginary part of each gain, in units of
+    the noise's standard deviation."""
     position_covariance_m2: Array
+    """(3, 3), in global axes: the least covariance. The root of its trace is `position_m`."""
 
 
 class Frames(NamedTuple):
@@ -201,6 +205,65 @@ def _weighted_gram(frames: Frames, powers: Array) -> Array:
     return _real_inner(frames.right, mixed)
 
 
+class _Link(NamedTuple):
+    """One frame, and how the user's state at its start follows from the unknowns."""
+
+    scenario: Scenario
+    codebook: Codebook
+    user: User
+    unknowns: state.Unknowns
+    direct_path: bool
+    rays: Multipath | None = None
+    pilots: Array | None = None
+
+    def measured(self, channel: str) -> tuple[Array, Array, Array]:
+        """The root of the information, by the unknowns and by the four gain parts; and the 15 parameters' slopes."""
+        checks.choice("direct_path", self.direct_path, (True, False))
+        scenario, axes = self.scenario, np.hstack(list(self.unknowns.axes.values()))
+        paths = _line_of_sight_paths(scenario, self.user, self.rays, channel, self.direct_path)
+        _, slopes = state.linearize(scenario, state.state_of(scenario, self.user), axes, channel)
+        wanted = np.union1d(state.PLANE, np.flatnonzero(slopes.any(axis=1)))
+        parts = _path_derivatives(scenario, self.codebook, paths, channel, wanted, ici=self.pilots is None)
+        if self.pilots is None:
+            gram = _gram(parts)
+        else:
+            gram = _weighted_gram(_joined(parts), np.abs(checked_pilots(scenario, self.pilots)) ** 2)
+        root = state.square_root(2 * gram[:-1, :-1])
+        return root[:, :-4] @ slopes[wanted], root[:, -4:] * [self.direct_path, self.direct_path, 1, 1], slopes
+
+
+def _bounds(links: Sequence[_Link], channel: str) -> Bounds:
+    """For the user and the channel parameters of the first link."""
+    first, (by_state, by_gains, slopes) = links[0], links[0].measured(channel)
+    blocks = [first.unknowns.by_name(by_state) | {"gains": by_gains}]
+    for link in links[1:]:  # what their own gains can mimic is lost, and the gains need no columns
+        by_state, by_gains, _ = link.measured(channel)
+        blocks.append(link.unknowns.by_name(by_state - by_gains @ np.linalg.lstsq(by_gains, by_state)[0]))
+    names = {name: block[0] for own in blocks for name, block in own.items()}
+    doubted = dict.fromkeys(name for link in links for name in link.unknowns.doubted)
+    blocks += [{name: np.eye(len(names[name]))} for name in doubted]
+    root = np.vstack([state.side_by_side(own, names) for own in blocks])
+
+    of_user, gains = (state.side_by_side(own, names) for own in (first.unknowns.axes, {"gains": np.eye(4)}))
+    slopes, scenario = state.side_by_side(first.unknowns.by_name(slopes), names), first.scenario
+    to_angles = np.linalg.inv(geometry.cosine_jacobian(*geometry.channel_parameters(scenario, first.user)[2:4]))
+    to_channel = [slopes[[0, 3]], to_angles @ slopes[9:11], slopes[[1, 4]], gains]
+    covariance = state.covariance_from_root(root, np.vstack([of_user[:7], *to_channel]))
+    variances = np.diag(covariance).copy()
+    if channel != "spherical":  # two radial speeds give the velocity only if v_z is known
+        level = of_user[6] == 0
+        variances[4:7] = np.diag(state.covariance_from_root(root[:, level], of_user[4:7, level]))
+    if channel == "static" and of_user[4].any():
+        variances[[4, 11, 12]] = np.inf
+    return Bounds(
+        float(np.sqrt(variances[:3].sum())),
+        float(np.sqrt(variances[3]) / scenario.light_speed_m_s),
+        float(np.sqrt(variances[4:7].sum())),
+        dict(zip(UNKNOWNS, np.sqrt(variances[7:]).tolist(), strict=True)),
+        covariance[:3, :3],
+    )
+
+
 def error_bounds(
     scenario: Scenario,
     codebook: Codebook,
@@ -217,39 +280,32 @@ def error_bounds(
     `direct_path`, a position takes the spherical channel, or a known clock or height. `pilots` are those of
     `simulate`; with them, the very little that inter-carrier interference says of the speeds is left out.
     """
-    checks.choice("direct_path", direct_path, (True, False))
-    paths = _line_of_sight_paths(scenario, user, rays, channel, direct_path)
-    named = state.unknowns_of(scenario)
-    axes = np.hstack(list(named.axes.values()))
-    doubted = np.concatenate([[name in named.doubted] * own.shape[1] for name, own in named.axes.items()])
-    _, slopes = state.linearize(scenario, state.state_of(scenario, user), axes, channel)
-    wanted = np.union1d(state.PLANE, np.flatnonzero(slopes.any(axis=1)))
-    parts = _path_derivatives(scenario, codebook, paths, channel, wanted, ici=pilots is None)
-    if pilots is None:
-        gram = _gram(parts)
-    else:
-        gram = _weighted_gram(_joined(parts), np.abs(checked_pilots(scenario, pilots)) ** 2)
+    return _bounds([_Link(scenario, codebook, user, state.unknowns_of(scenario), direct_path, rays, pilots)], channel)
 
-    # The unknowns: those of the state, then the four gain parts.
-    n_axes = axes.shape[1]
-    unknowns = np.eye(n_axes + 4)
-    slopes, of_user = slopes @ unknowns[:n_axes], axes[:7] @ unknowns[:n_axes]
-    gains = unknowns[n_axes:] * np.array([direct_path, direct_path, 1, 1])[:, None]
-    measured = state.square_root(2 * gram[:-1, :-1]) @ np.vstack([slopes[wanted], gains])
-    root = np.vstack([measured, unknowns[:n_axes][doubted]])
-    to_angles = np.linalg.inv(geometry.cosine_jacobian(*geometry.channel_parameters(scenario, user)[2:4]))
-    to_channel = [slopes[[0, 3]], to_angles @ slopes[9:11], slopes[[1, 4]], unknowns[n_axes:]]
-    covariance = state.covariance_from_root(root, np.vstack([of_user, *to_channel]))
-    variances = np.diag(covariance).copy()
-    if channel != "spherical":  # two radial speeds give the velocity only if v_z is known
-        level = of_user[6] == 0
-        variances[4:7] = np.diag(state.covariance_from_root(root[:, level], of_user[4:, level]))
-    if channel == "static" and not scenario.at_rest:
-        variances[[4, 11, 12]] = np.inf
-    return Bounds(
-        float(np.sqrt(variances[:3].sum())),
-        float(np.sqrt(variances[3]) / scenario.light_speed_m_s),
-        float(np.sqrt(variances[4:7].sum())),
-        dict(zip(UNKNOWNS, np.sqrt(variances[7:]).tolist(), strict=True)),
-        covariance[:3, :3],
+
+def joint_bounds(
+    systems: Iterable[tuple[Scenario, Codebook]],
+    user: User,
+    channel: str = "spherical",
+    *,
+    direct_path: bool | Sequence[bool] = True,
+    times_s: Any = None,
+) -> Bounds:
+    """The bounds for one frame by each (scenario, codebook), taken together as `combine` does.
+
+    A surface may stand in the list many times, and its doubt of pose counts once. Each frame has gains of its own,
+    those of free space. `direct_path` holds for all frames, or lists a flag for each. `times_s` says when each began,
+    by default all at once. `user` is the state at the first time listed, and `Bounds.channel` is of that frame.
+    """
+    pairs = (
+        [tuple(pair) if isinstance(pair, Sequence) else () for pair in systems] if isinstance(systems, Iterable) else []
     )
+    if not pairs or any(len(pair) != 2 or not all(map(isinstance, pair, (Scenario, Codebook))) for pair in pairs):
+        raise ValueError("joint_bounds takes a list of one or more pairs, as in [(scenario, codebook), ...]")
+    flags: Any = [direct_path] * len(pairs) if np.ndim(direct_path) == 0 else np.asarray(direct_path).tolist()
+    if len(flags) != len(pairs):
+        raise ValueError(f"direct_path has {len(flags)} flags for {len(pairs)} frames; give one for all or for each")
+    (scenarios, codebooks), starts_s = zip(*pairs, strict=True), frame_starts(times_s, len(pairs))
+    each = frame_unknowns(state.unknowns_of(user_facts(scenarios)), scenarios, starts_s)
+    users = [replace(user, position_m=user.position_m + np.multiply(t, user.velocity_m_s)) for t in starts_s]
+    return _bounds([_Link(*own) for own in zip(scenarios, codebooks, users, each, flags, strict=True)], channel)

@@ -1,16 +1,15 @@
 """What stage one of our estimator finds in a frame, and hands on to the solver."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from . import state
 from .checks import Array
 from .codebooks import Codebook
+from .paths import FittedPaths
 from .scenario import Prior, Scenario
 from .solver import Residual, Values
-
-_DELAYS = [0, state.N_DIRECT]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,22 +29,28 @@ class Evidence:
     prior: Prior | None = None  # it says which of them is meant
     speed_std_m_s: float = 0.0  # of a speed common to both paths, which the frame's reference has taken out
     delay_std_s: float = 0.0  # likewise
+    start_s: float = 0.0  # when the frame began, if it is one of several
 
     def offsets(self, values: Array) -> Array:
         """From `parameters` to these values, by the nearest of the delays that look the same."""
         offsets = values - self.parameters
-        offsets[_DELAYS] -= self.delay_period_s * np.round(offsets[_DELAYS] / self.delay_period_s)
+        offsets[state.DELAYS] -= self.delay_period_s * np.round(offsets[state.DELAYS] / self.delay_period_s)
         return offsets
+
+    def loosened(self, along: Array, std: float) -> "Evidence":
+        """If the parameters also had an error of their own, of this size along this (15,) direction."""
+        seen = self.root @ along
+        size = np.linalg.norm(seen) + 1e-150
+        kept = np.eye(len(seen)) - (1 - 1 / np.hypot(1, std * size)) * np.outer(seen / size, seen / size)
+        return replace(self, root=kept @ self.root, pull=kept @ self.pull)
 
     def residual(self, unknowns: state.Unknowns) -> Residual:
         """The frame as a measurement of these unknowns."""
         axes, middle_s = np.hstack(list(unknowns.axes.values())), self.scenario.times_s[-1] / 2
-        ends = np.cumsum([own.shape[1] for own in unknowns.axes.values()])[:-1]
 
         def misfits(values: Values) -> tuple[Array, Values]:
             parameters, slopes = state.linearize(self.scenario, unknowns.state(values), axes, self.channel, middle_s)
-            by_name = dict(zip(unknowns.axes, np.split(self.root @ slopes, ends, axis=1), strict=True))
-            return self.root @ self.offsets(parameters) - self.pull, by_name
+            return self.root @ self.offsets(parameters) - self.pull, unknowns.by_name(self.root @ slopes)
 
         return misfits
 
@@ -57,10 +62,8 @@ class Measurement:
     evidence: Evidence
     """The two lines of sight, with their uncertainty."""
     codebook: Codebook
-    direct: Array
-    """(P, 3): the delay, speed and acceleration of each path that misses the RIS, at the middle of the frame."""
-    reflected: Array
-    """(P, 12): the `CurvedPath.parameters` of each path by the RIS, likewise."""
+    paths: FittedPaths
+    """Every path that was fitted."""
     noise_variance: float
     """Per sample, in the frame's own units."""
     detected: bool

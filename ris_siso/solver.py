@@ -1,4 +1,4 @@
-"""Least squares over named unknowns: the one solver behind `locate` and `calibrate`.
+"""Least squares over named unknowns: the one solver behind `locate`, `combine` and `calibrate`.
 
 A measurement, a known fact and a declared doubt are each one residual function. A new kind of knowledge is a new such
 function, and the solver stays as it is.
@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .checks import Array
-from .state import covariance_from_root
+from .state import covariance_from_root, side_by_side
 
 Values = Mapping[str, Array]
 """A vector for each unknown's name."""
@@ -36,11 +36,6 @@ def scaled(residual: Residual, weight: float) -> Residual:
     return misfits
 
 
-def _side_by_side(blocks: Values, values: Values) -> Array:
-    n_rows = len(next(iter(blocks.values())))
-    return np.hstack([blocks[name] if name in blocks else np.zeros((n_rows, len(own))) for name, own in values.items()])
-
-
 @dataclass(frozen=True, eq=False)
 class Optimum:
     values: Values
@@ -49,7 +44,7 @@ class Optimum:
 
     def covariance(self, sensitivities: Values) -> Array:
         """Of the sum of these matrices times their unknowns. Infinite for what the information's rank leaves open."""
-        return covariance_from_root(self.root, _side_by_side(sensitivities, self.values))
+        return covariance_from_root(self.root, side_by_side(sensitivities, self.values))
 
 
 def least_squares(
@@ -62,7 +57,7 @@ def least_squares(
     values, ends = dict(start), np.cumsum([len(own) for own in start.values()])[:-1]
     for _ in range(_MAX_STEPS):
         parts, slopes = zip(*(residual(values) for residual in residuals), strict=True)
-        root, misfits = np.vstack([_side_by_side(own, values) for own in slopes]), np.concatenate(parts)
+        root, misfits = np.vstack([side_by_side(own, values) for own in slopes]), np.concatenate(parts)
         norms = np.linalg.norm(root, axis=0) + 1e-150
         whole = -np.linalg.lstsq(root / norms, misfits, 1e-10)[0] / norms
         step, change = dict(zip(values, np.split(whole, ends), strict=True)), root @ whole

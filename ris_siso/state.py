@@ -19,6 +19,7 @@ POSITION, CLOCK, VELOCITY, OSCILLATOR, POSE = slice(0, 3), 3, slice(4, 7), 7, sl
 HEIGHT, N_STATE = 2, 15
 # The result of `line_of_sight_parameters`: the direct path's three `CurvedPath.parameters`, then the reflected one's.
 N_DIRECT = 3
+DELAYS, SPEEDS, COSINES = np.array([(0, 3), (1, 4), (9, 10)])
 PLANE = np.array([0, 1, 3, 4, 9, 10])  # those that the paper has: each path's delay and speed, and two cosines
 
 TOP_SPEED_M_S = 100.0
@@ -80,11 +81,20 @@ class Unknowns:
     def state(self, values: Mapping[str, Array]) -> Array:
         return self.known + sum(axes @ values[name] for name, axes in self.axes.items())
 
+    def by_name(self, columns: Array) -> dict[str, Array]:
+        """An array whose last axis runs over all the unknowns, cut into the part of each name."""
+        ends = np.cumsum([axes.shape[1] for axes in self.axes.values()])[:-1]
+        return dict(zip(self.axes, np.split(columns, ends, axis=-1), strict=True))
+
     def nearest(self, state: Array) -> dict[str, Array]:
         """The values that come closest to this state, as the start of a fit."""
-        values = np.linalg.lstsq(np.hstack(list(self.axes.values())), state - self.known)[0]
-        ends = np.cumsum([axes.shape[1] for axes in self.axes.values()])[:-1]
-        return dict(zip(self.axes, np.split(values, ends), strict=True))
+        return self.by_name(np.linalg.lstsq(np.hstack(list(self.axes.values())), state - self.known)[0])
+
+
+def side_by_side(blocks: Mapping[str, Array], values: Mapping[str, Array]) -> Array:
+    """Matrices by name as one, in the order of `values`, with zeros for the names that they lack."""
+    n_rows = len(next(iter(blocks.values())))
+    return np.hstack([blocks[name] if name in blocks else np.zeros((n_rows, len(own))) for name, own in values.items()])
 
 
 def unknowns_of(scenario: Scenario, speed_std_m_s: float | None = None, undeclared: Array | None = None) -> Unknowns:

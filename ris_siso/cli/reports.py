@@ -28,7 +28,7 @@ TABLE_HEADING = f"{'frame':>6}{'x (m)':>10}{'y (m)':>10}{'z (m)':>10}{'error (m)
 def plain(value: Any) -> Any:
     """As strict JSON has it: an infinite number becomes null, and a complex one text."""
     if is_dataclass(value):
-        return {field.name: plain(getattr(value, field.name)) for field in fields(value)}
+        return {field.name: plain(getattr(value, field.name)) for field in fields(value) if field.repr}
     if hasattr(value, "_asdict"):
         return plain(value._asdict())
     if isinstance(value, dict):
@@ -105,7 +105,10 @@ def table_row(index: int, result: Result, no_direct_path: str = "blocked") -> st
 def json_row(index: int, result: Result) -> str:
     values = result
     if isinstance(result, FileError):
-        values = dict.fromkeys(f.name for f in fields(Estimate)) | {"reliable": False, "problems": _problems(result)}  # type: ignore[assignment]
+        values = dict.fromkeys(f.name for f in fields(Estimate) if f.repr) | {
+            "reliable": False,
+            "problems": _problems(result),
+        }  # type: ignore[assignment]
     return json.dumps({"frame": index} | plain(values))
 
 

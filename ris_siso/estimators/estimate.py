@@ -1,12 +1,14 @@
 """What an estimator returns, and the last step of each: from channel parameters to the user's state."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from .. import checks, geometry
 from ..checks import Array
 from ..geometry import ChannelParameters
+from ..measurement import Evidence
+from ..paths import FittedPaths
 from ..scenario import Prior, Scenario
 
 _WALKING_M_S = 1.5
@@ -17,36 +19,46 @@ class Estimate:
     """The user's state at the start of the frame. Check `reliable` before trusting it."""
 
     position_m: Array
-    """Always finite. If the frame gives no range, the point as far from the RIS as the BS stands in, unreliably."""
+    """(3,), in global axes. Always finite. If the frame gives no range, the point as far from the RIS as the BS stands
+    in, unreliably."""
     clock_bias_s: float
     """In [0, 1 / df): a frame cannot tell biases apart that differ by 1 / df."""
     velocity_m_s: Array
-    """All three components if the frame shows a curved wavefront. Plane waves give two, so then v_z = 0 is assumed.
-    Zero for a user declared at rest."""
+    """(3,), in global axes. All three components if the frame shows a curved wavefront. Plane waves give two, so
+    then v_z = 0 is assumed. Zero for a user declared at rest."""
     channel: ChannelParameters
     """The delays, the departure angles and the two radial velocities."""
     reliable: bool
+    """Whether the frame agrees with the model and the scenario, and determines the position."""
     problems: tuple[str, ...] = ()
     """Why the estimate is not reliable, and what to check. If it names a fact of the scenario that the frame
-    contradicts, the estimate was made without that fact."""
+    contradicts, the estimate was made without that fact. `combine` also names here the estimates that it left out."""
     model: str = "narrowband"
     """The model that was fitted: "spherical", "wideband" or "narrowband". Where the frame cannot tell, the truer."""
     position_covariance_m2: Array | None = None
-    """From the FIM at the estimate, widened by any misfit and by what the scenario declares uncertain. This and the
-    rest come from "wideband" only."""
+    """(3, 3), in global axes. From the FIM at the estimate, widened by any misfit and by what the scenario declares
+    uncertain. The root of its trace is the expected error. This and the rest are None for the paper's method."""
     clock_bias_std_s: float | None = None
+    """The standard deviation of `clock_bias_s`."""
     noise_variance: float | None = None
     """Per sample, in the frame's own units."""
     n_direct_echoes: int | None = None
+    """How many further paths were fitted that miss the RIS."""
     n_reflected_echoes: int | None = None
+    """How many further paths were fitted that pass by it."""
     velocity_covariance_m2_s2: Array | None = None
-    """It does not assume v_z = 0. In a direction that the frame does not measure, it allows 100 m/s."""
+    """(3, 3), in global axes. It does not assume v_z = 0. In a direction that the frame does not measure, it allows
+    100 m/s."""
     oscillator_ppm: float | None = None
     """The oscillator's offset: zero, unless the scenario declares a doubt or the frame shows one."""
     direct_path: bool | None = None
     """False if no direct path was used, so that the range comes from the wavefront's curvature or from what the
     scenario knows. Either the user is blocked, or it stands among echoes with a known clock and needs none. In that
     case the echoes are not counted."""
+    paths: FittedPaths | None = field(default=None, repr=False)
+    """Every path that was fitted, with its uncertainty. A notebook shows it as a table, and `paths.plot()` draws it."""
+    evidence: tuple[Evidence, ...] | None = field(default=None, repr=False)
+    """What `combine` takes from each frame behind this estimate. It is empty if the paths cannot be trusted."""
 
     def prior(
         self,

@@ -10,6 +10,7 @@ says what a path does to them, and `fit` is least squares.
   `clutter`.
 
 Stage two, `solve`, fits the user to those paths and to what the scenario declares. `verdict` judges the result.
+`joint` is stage two for several frames at once.
 """
 
 from ...codebooks import Codebook

@@ -8,6 +8,7 @@ import numpy as np
 from ...channel import COSINES, CURVATURE, DELAY, INCOMING
 from ...measurement import Measurement
 from .fit import DIRECT, REFLECTED, Fit, refine
+from .listing import fitted_paths
 from .misfit import hides_response, is_explained, misfit_level
 from .model import BS_CURVATURE
 from .reflection import as_model, is_detected, model_of
@@ -33,15 +34,15 @@ class Outcome:
         # Echoes by the surface alone, at the line of sight's own delay, are patches on a fit that sits in a sidelobe.
         lags = np.abs(reflected.parameters - reflected.line_of_sight)[:, DELAY] * fit.observation.scenario.bandwidth_hz
         patches = reflected.energies[lags < 0.2].sum() > 1.1 * reflected.energies[reflected.first]
+        direct_path = has_direct_path(fit)
         return Measurement(
             self.solution.evidence,
             reflected.paths.codebook,
-            fit.direct.parameters,
-            reflected.parameters,
+            fitted_paths(fit, direct_path),
             fit.noise * fit.observation.unit * fit.observation.unit,
             is_detected(fit),
-            has_direct_path(fit),
-            not has_direct_path(fit) or is_explained(fit, DIRECT),
+            direct_path,
+            not direct_path or is_explained(fit, DIRECT),
             is_explained(fit, REFLECTED) and not hides_response(fit),
             0.0 if patches and len(fit.direct) == 1 else self.direction_lead,
             self.shows_curvature,

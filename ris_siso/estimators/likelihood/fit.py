@@ -182,12 +182,24 @@ class Fit:
         )
 
     @property
-    def removal_costs(self) -> Array:
-        """To second order, what the cost would gain without each path, if all the others adapted."""
+    def _freedom(self) -> tuple[Array, Array, Array]:
+        """The inverse Hessian's diagonal; each gain's own variance; and what moving the parameters adds to that."""
         moves = self._following * (self.gains[self.owners] * self.cells)
         freedom = np.linalg.inv(self.hessian + self.noise * np.eye(len(self.hessian)))
-        variances = np.linalg.inv(self._of_values).diagonal().real + np.sum((moves @ freedom) * moves.conj(), 1).real
-        return np.abs(self.gains) ** 2 / np.abs(variances)
+        added = np.sum((moves @ freedom) * moves.conj(), 1).real
+        return freedom.diagonal(), np.linalg.inv(self._of_values).diagonal().real, added
+
+    @property
+    def variances(self) -> tuple[Array, Array]:
+        """Of each free parameter and of each gain, for noise of variance one. A real parameter sees half of it."""
+        of_parameters, own, added = self._freedom
+        return np.abs(of_parameters) * self.cells**2 / 2, np.abs(own + added / 2)
+
+    @property
+    def removal_costs(self) -> Array:
+        """To second order, what the cost would gain without each path, if all the others adapted."""
+        _, own, added = self._freedom
+        return np.abs(self.gains) ** 2 / np.abs(own + added)
 
 
 def rewindowed(fit: Fit) -> Fit:

@@ -1,5 +1,6 @@
 """Stage two: the user's state that best fits the two lines of sight, and all that the scenario declares."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations
 
@@ -10,7 +11,7 @@ from ... import geometry, state
 from ...channel import COSINES, CURVATURE, DELAY, SPEED
 from ...checks import Array
 from ...measurement import Evidence, Measurement
-from ...scenario import Prior
+from ...scenario import Prior, Scenario
 from ...solver import Values, least_squares, standard
 from .ranging import range_by_clock
 from .survey import FALSE_ALARM, threshold
@@ -36,6 +37,10 @@ class Located:
     contradicted: tuple[str, ...] = ()  # the `FACTS` that this state had to do without
 
 
+def without_facts(scenario: Scenario, names: tuple[str, ...]) -> Scenario:
+    return scenario.replace(**{name: FACTS[name][0] for name in names}) if names else scenario
+
+
 def _first_position(evidence: Evidence) -> Array | None:
     """In closed form. The range comes from the first that gives one: clock, delays, height, curvature."""
     scenario, direct, reflected = evidence.scenario, evidence.parameters[:3], evidence.parameters[3:]
@@ -58,9 +63,19 @@ def _first_position(evidence: Evidence) -> Array | None:
 
 def first_guess(evidence: Evidence) -> Array | None:
     """A state in closed form, if anything gives the range."""
+    return None if (position_m := _first_position(evidence)) is None else _guess_at(evidence, position_m)
+
+
+def any_guess(evidence: Evidence) -> Array:
+    """A state that has the frame's direction, as far from the surface as the BS is if nothing gives the range."""
+    scenario, direction = evidence.scenario, geometry.direction_from_cosines(evidence.parameters[3:][COSINES])
+    if (guess := first_guess(evidence)) is None:
+        guess = _guess_at(evidence, geometry.solve_position(scenario, 0.0, direction)[0])
+    return guess
+
+
+def _guess_at(evidence: Evidence, position_m: Array) -> Array:
     scenario, direct, reflected = evidence.scenario, evidence.parameters[:3], evidence.parameters[3:]
-    if (position_m := _first_position(evidence)) is None:
-        return None
     fastest_m_s = 3 * state.top_speed(scenario)
     radial_m_s = np.array([direct[SPEED], reflected[SPEED]]).clip(-fastest_m_s, fastest_m_s)
     velocity_m_s = np.linalg.lstsq(geometry.toward_anchors(scenario, position_m + 1e-9), radial_m_s, 1e-2)[0]
@@ -73,19 +88,27 @@ def first_guess(evidence: Evidence) -> Array | None:
     return guess
 
 
+def overshoot_of(frames: Sequence[tuple[Scenario, state.Unknowns]]) -> Callable[[Values, Values], float]:
+    """For `least_squares`: in each frame the geometry is nearly linear over a third of the range."""
+
+    def overshoot(values: Values, step: Values) -> float:
+        return 3 * max(
+            geometry.distance(unknowns.known[state.POSITION], unknowns.state(step)[state.POSITION])
+            / geometry.distance(unknowns.state(values)[state.POSITION], scenario.ris_position_m)
+            for scenario, unknowns in frames
+        )
+
+    return overshoot
+
+
 def _fit_state(evidence: Evidence, start: Array, oscillator_std_m_s: float) -> Located:
     scenario, undeclared = evidence.scenario, np.zeros(state.N_STATE)
     undeclared[state.OSCILLATOR] = oscillator_std_m_s
     if scenario.known_clock_bias_s is not None:  # an unknown clock takes up a common delay anyway
         undeclared[state.CLOCK] = scenario.light_speed_m_s * evidence.delay_std_s
     unknowns = state.unknowns_of(scenario, state.top_speed(scenario), undeclared)
-
-    def overshoot(values: Values, step: Values) -> float:  # the geometry is nearly linear over a third of the range
-        range_m = geometry.distance(unknowns.state(values)[state.POSITION], scenario.ris_position_m)
-        return float(3 * np.linalg.norm(step["position"]) / range_m)
-
     residuals = [evidence.residual(unknowns), *map(standard, unknowns.doubted)]
-    best = least_squares(unknowns.nearest(start), residuals, overshoot)
+    best = least_squares(unknowns.nearest(start), residuals, overshoot_of([(scenario, unknowns)]))
     return Located(unknowns.state(best.values), best.covariance(unknowns.axes), True, float(best.misfits.sum()))
 
 
@@ -109,8 +132,7 @@ def solve_user(evidence: Evidence, start: Array | None = None) -> Located:
     for n_dropped in range(0 if found.solved and found.agrees else len(facts)):
         cures = []
         for names in combinations(facts, n_dropped + 1):
-            scenario = evidence.scenario.replace(**{name: FACTS[name][0] for name in names})
-            other = _most_plausible(replace(evidence, scenario=scenario), None)
+            other = _most_plausible(replace(evidence, scenario=without_facts(evidence.scenario, names)), None)
             if other.solved and other.agrees:
                 cures.append(replace(other, contradicted=names))
         if cures:  # a free clock can stand in for almost any other fault, so it is blamed last

@@ -14,6 +14,7 @@ from ... import state
 from ...channel import COSINES, DELAY, INCOMING, LowRank
 from ...codebooks import Codebook
 from ...measurement import Evidence, Measurement
+from ...paths import FittedPaths
 from ..candidates import beamwidths
 from ..observation import Observation
 from ..tones import noise_quantile
@@ -21,6 +22,7 @@ from . import search
 from .choice import SIMPLER_BY, best_model
 from .clutter import LAGS_CELLS, Clutter
 from .fit import Fit, refine
+from .listing import described, listed
 from .lobes import Lobe, find_lobes, fit_lobe, per_beam, tied
 from .misfit import leaves_only_noise
 from .model import BS_CURVATURE, PLANE_FREE, Paths, free_parameters
@@ -108,12 +110,12 @@ def _switched_alone(
     # Among strong echoes, the strongest path need not be the line of sight.
     dominates = least < best.energy or all(lobe.energy < _NEAR_ENERGY * best.energy for lobe in others)
     drifts = _drifts(switched, steady, codebook, noise)
+    weighed = [_weighed(lobe, clutter.stronger(_CLUTTER_MARGIN), model, noise) for lobe, clutter in fitted]
     return [
         Measurement(
-            _evidence(lobe, clutter.stronger(_CLUTTER_MARGIN), model),
+            evidence,
             codebook,
-            direct=np.zeros((0, state.N_DIRECT)),
-            reflected=lobe.paths.parameters,
+            paths,
             noise_variance=noise * switched.unit * switched.unit,
             detected=lobe.energy > noise * threshold(n_directions * switched.n_used),
             direct_path=False,
@@ -122,7 +124,7 @@ def _switched_alone(
             drifts=drifts,
             cost=clutter.cost(lobe.left),
         )
-        for lobe, clutter in fitted
+        for (lobe, clutter), (evidence, paths) in zip(fitted, weighed, strict=True)
     ]
 
 
@@ -136,7 +138,7 @@ def _in_clutter(ranging: Ranging, lobe: Lobe, window: Window, noise: float) -> t
     return lobe, clutter
 
 
-def _evidence(lobe: Lobe, clutter: Clutter, model: str) -> Evidence:
+def _weighed(lobe: Lobe, clutter: Clutter, model: str, noise: float) -> tuple[Evidence, FittedPaths]:
     paths, observation = lobe.paths, lobe.paths.window.observation
     atom, *slopes = clutter.whitened(per_beam(paths, paths.atoms))
     rows = lobe.gain * np.array(slopes)
@@ -146,9 +148,11 @@ def _evidence(lobe: Lobe, clutter: Clutter, model: str) -> Evidence:
     of_path[:, paths.free[0]] = state.square_root(2 * (rows.conj() @ rows.T).real)
     of_path[:, INCOMING][:, :2] = of_path[:, COSINES]  # the surface sees the sum of both ends' cosines
     parameters, pull = np.concatenate([np.zeros(state.N_DIRECT), lobe.path]), np.zeros(len(root))
-    return Evidence(
-        observation.scenario, model, parameters, root, pull, False, observation.delay_period_s, paths.codebook.prior
-    )
+    period_s = observation.delay_period_s
+    evidence = Evidence(observation.scenario, model, parameters, root, pull, False, period_s, paths.codebook.prior)
+    deviations = np.sqrt(state.covariance_from_root(of_path[:, paths.free[0]], np.eye(len(rows))).diagonal())
+    sizes = np.array([lobe.gain]), np.array([lobe.energy / noise]), deviations, 1 / np.linalg.norm([atom], axis=1)
+    return evidence, listed(described(paths, 0, *sizes), period_s)
 
 
 def _drifts(switched: Observation, steady: LowRank, codebook: Codebook, noise: float) -> bool:

@@ -5,18 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ... import state
-from ...channel import ACCELERATION, DELAY, SPEED
+from ...channel import ACCELERATION, COSINES, DELAY
 from ...checks import Array
 from ...measurement import Evidence
 from .echoes import crowding
-from .fit import DIRECT, REFLECTED, Fit, rewindowed
+from .fit import DIRECT, REFLECTED, Fit, refine, rewindowed
 from .misfit import misfit_level
 from .search import has_direct_path
 from .solve import MAX_DISAGREEMENT, Located, solve_user
 from .window import half_duration
 
 _GROSS_DISAGREEMENT = 4 * MAX_DISAGREEMENT  # more than faulty elements cause
-_SPEEDS, _ACCELERATIONS = [SPEED, 3 + SPEED], [ACCELERATION, 3 + ACCELERATION]
+_SETTLED_CELLS = 1e-3
+_ACCELERATIONS = [ACCELERATION, 3 + ACCELERATION]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -83,7 +84,7 @@ def weigh(fit: Fit, channel: str, direct_path: bool, levels: Array) -> tuple[Evi
     full = np.zeros((len(root), 15))
     full[:, columns[linked]] = root * weights / fit.cells[linked]
     parameters = np.concatenate([group.line_of_sight for group in fit.groups])
-    parameters[_SPEEDS] += fit.observation.speed_m_s
+    parameters[state.SPEEDS] += fit.observation.speed_m_s
     observation, pull = fit.observation, root @ (weights * step)
     unseen = (
         observation.delay_period_s,
@@ -107,6 +108,17 @@ def locate_user(fit: Fit, channel: str, levels: Array, give_up_above: float = np
     return replace(solution, cost=cost)
 
 
+def _aimed(fit: Fit, cosines: Array) -> Fit | None:
+    """Refitted with a cosine that the fit holds, since the profiles are blind to it, moved here; None if it is here."""
+    paths, first = fit.reflected.paths, fit.reflected.first
+    step = np.where(paths.free[first, COSINES], 0, cosines - paths.parameters[first, COSINES])
+    if np.all(np.abs(step) < _SETTLED_CELLS * paths.window.cells[COSINES]):
+        return None
+    parameters = paths.parameters.copy()
+    parameters[first, COSINES] += step
+    return refine(fit.having(REFLECTED, replace(paths, parameters=parameters)), n_steps=4)
+
+
 def _follow(fit: Fit, channel: str, levels: Array, give_up_above: float, direct_path: bool) -> Solution:
     """Fit the state, move the lines of sight to it, and repeat until they stay."""
     scenario, start = fit.observation.scenario, None
@@ -124,6 +136,9 @@ def _follow(fit: Fit, channel: str, levels: Array, give_up_above: float, direct_
         # A small step changes the frame linearly. What a large one promises is not believed.
         linear = (2 * longest_cells) ** 4 * fit.reflected.top_energy < 0.1 * levels[REFLECTED]
         solution = Solution(**vars(found), fit=fit, evidence=evidence, cost=cost if linear else max(cost, fit.cost))
+        if aimed := _aimed(fit, values[state.COSINES]):
+            fit = aimed
+            continue
         if channel != "spherical" or linear or cost - change > give_up_above or np.abs(step[linked]).max() > 1:
             break
         step[~linked] /= max(1.0, 2 * np.abs(step[~linked]).max(initial=0))

@@ -9,14 +9,14 @@ from ... import geometry, state
 from ...channel import COSINES, DELAY, SPEED
 from ...checks import Array
 from ...geometry import ChannelParameters
-from ...measurement import Measurement
+from ...measurement import Evidence, Measurement
 from ...scenario import Scenario
 from ..candidates import allowed, beamwidths, candidate_directions
 from ..estimate import Estimate, position_estimate
 from .choice import SIMPLER_BY
 from .misfit import MAX_UNEXPLAINED as MAX_UNEXPLAINED  # notebooks read it here
 from .solve import MAX_DISAGREEMENT as MAX_DISAGREEMENT  # notebooks read it here
-from .solve import Located
+from .solve import Located, without_facts
 
 MAX_RANGE_ERROR = 0.15
 """The largest expected error, as a share of the range. What is measured is 1 / range, so beyond this more than one
@@ -41,7 +41,7 @@ def _contradiction(name: str, scenario: Scenario, solution: Located) -> str:
 
 def _problems(measured: Measurement, solution: Located) -> Iterator[str]:
     evidence, codebook = measured.evidence, measured.codebook
-    scenario, cosines = evidence.scenario, evidence.parameters[state.N_DIRECT :][COSINES]
+    scenario, cosines = evidence.scenario, evidence.parameters[state.COSINES]
     if not measured.detected:
         yield "the reflected path is not detected; check the signal's strength, and that profile l belongs to symbol l"
         return
@@ -107,6 +107,20 @@ def _position_covariance(measured: Measurement, solution: Located) -> Array:
     return solution.covariance[state.POSITION, state.POSITION] + _blind_spread(measured, solution)
 
 
+def _handed_on(measured: Measurement, solution: Located) -> tuple[Evidence, ...]:
+    """The evidence, if the paths are sound, whether or not they give a position by themselves."""
+    evidence, codebook, scenario = measured.evidence, measured.codebook, measured.evidence.scenario
+    fits = measured.detected and measured.fits_direct and measured.fits_reflected
+    in_prior = allowed(scenario, codebook, evidence.parameters[None, state.COSINES], beamwidths(scenario))[0]
+    # With a cosine that was not measured, neither the geometry nor the prior can judge the direction.
+    judged_right = any(codebook.blind_axes) or (solution.agrees and in_prior)
+    if not (fits and judged_right and measured.direction_lead >= SIMPLER_BY):
+        return ()
+    for along in np.eye(len(evidence.parameters))[state.COSINES][list(codebook.blind_axes)]:
+        evidence = evidence.loosened(along, np.inf)  # the squint says a little of it, but only within one sidelobe
+    return (replace(evidence, scenario=without_facts(scenario, solution.contradicted)),)
+
+
 def estimate_from(measured: Measurement, solution: Located) -> Estimate:
     evidence, scenario, period_s = measured.evidence, measured.evidence.scenario, measured.evidence.delay_period_s
     if not measured.detected:  # a peak of noise points anywhere, so it gets neither a range nor a covariance
@@ -132,6 +146,7 @@ def estimate_from(measured: Measurement, solution: Located) -> Estimate:
         result = Estimate(position_m, clock_bias_s, velocity_m_s, channel, True)
     else:  # something finite
         result = position_estimate(scenario, channel, period_s, "no solution")
+    echoes = [path.kind for path in measured.paths if not path.line_of_sight]
     return replace(
         result,
         reliable=not problems,
@@ -140,9 +155,11 @@ def estimate_from(measured: Measurement, solution: Located) -> Estimate:
         position_covariance_m2=_position_covariance(measured, solution),
         clock_bias_std_s=float(np.hypot(np.sqrt(covariance[state.CLOCK, state.CLOCK]) / c, evidence.delay_std_s)),
         noise_variance=measured.noise_variance,
-        n_direct_echoes=max(len(measured.direct) - 1, 0),
-        n_reflected_echoes=len(measured.reflected) - 1,
+        n_direct_echoes=echoes.count("direct"),
+        n_reflected_echoes=echoes.count("reflected"),
         velocity_covariance_m2_s2=covariance[state.VELOCITY, state.VELOCITY],
         oscillator_ppm=float(solution.state[state.OSCILLATOR] / state.speed_per_ppm(scenario)),
         direct_path=measured.direct_path,
+        paths=measured.paths,
+        evidence=_handed_on(measured, solution),
     )
