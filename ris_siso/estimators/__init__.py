@@ -48,8 +48,8 @@ def locate(
     Both find radial speeds up to lambda / (4 Tsym).
     `pilots` is (N,) or (N, L), ones by default; a zero marks a resource element that is not used.
     """
-    checks.choice("method", method, METHOD_NAMES)
-    method = METHOD_NAMES[method]
+    checks.choice("method", method, {**METHOD_NAMES, **METHODS})
+    method = METHOD_NAMES.get(method, method)
     checks.choice("model", model, (*likelihood.MODELS, None) if method == "wideband" else ("narrowband", None))
     observation = observe(frame, scenario, pilots)
     codebook.require_fit(scenario)

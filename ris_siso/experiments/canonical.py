@@ -1,10 +1,12 @@
 """A setting as the one text that names it in a store, on every machine and in every release."""
 
 import json
-from dataclasses import fields, is_dataclass
+from dataclasses import asdict, fields, is_dataclass
 from typing import Any, TypeVar, get_args, get_type_hints
 
 import numpy as np
+
+from .plugins import Stored
 
 T = TypeVar("T")
 
@@ -40,6 +42,8 @@ def written_fields(instance: Any) -> dict[str, Any]:
 
 def _rounded(value: Any) -> Any:
     """Floats to 12 digits, so that a last-digit difference between machines is not another setting."""
+    if callable(value):
+        return asdict(Stored.of(value))
     if is_dataclass(value):
         return {name: _rounded(item) for name, item in written_fields(value).items()}
     if isinstance(value, tuple):
@@ -60,6 +64,8 @@ def _rebuilt(hint: Any, value: Any) -> Any:
         return value
     if value.keys() == {"real", "imag"}:
         return complex(**value)
+    if value.keys() == {"function", "version", "code"}:
+        return Stored(**value)
     cls: Any = next(option for option in (hint, *get_args(hint)) if is_dataclass(option))
     hints = get_type_hints(cls)
     values = {name: _rebuilt(hints.get(name), item) for name, item in value.items()}

@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
 from pathlib import Path
 
@@ -11,7 +11,9 @@ from tqdm.auto import tqdm
 
 from .. import checks
 from .grid import Axes, Grid
+from .own_work import OwnWork
 from .planning import plan_tasks
+from .plugins import Plugin, PluginError
 from .setting import Setting
 from .store import Record, Store
 from .trials import Job, Outcome
@@ -36,7 +38,8 @@ def _collect(finished: Iterable[list[Outcome]], records: dict[Setting, Record], 
         for outcomes in finished:
             for outcome in outcomes:
                 records[outcome.job.setting].add(outcome)
-                unsaved[outcome.job.setting].append(outcome)
+                if not outcome.job.setting.unversioned:
+                    unsaved[outcome.job.setting].append(outcome)
             bar.update(_work(outcome.job for outcome in outcomes))
             if (start_s := time.monotonic()) > next_save_s:
                 save()
@@ -51,6 +54,7 @@ def sweep(
     n_codebooks: int = 20,
     n_noise: int | Callable[[Setting], int] = 20,
     *,
+    metrics: Sequence[Plugin] = (),
     seed: int = 0,
     store: str | Path | None = None,
     recompute: bool = False,
@@ -71,6 +75,13 @@ def sweep(
     their 95 % intervals, `n_trials` and `n_unreliable`. Unreliable trials count in the RMSE. Its
     attributes say what made it. The numbers do not depend on `workers`, `scheduler` or interruptions.
 
+    The method, the codebook and the rays may be your own functions, as `Setting` describes, and are labelled with
+    their names. Each of the `metrics` is a function `(estimate, user)` that gives a number for every trial, which the
+    result holds under its name. If one of your functions fails, the `PluginError` names it and the trial.
+
+    A store cannot see all that a function does, so it keeps the trials of yours only if you promise that it has not
+    changed, as in `my_estimator.version = 1`. Those of a subclass are never kept, and neither are metrics.
+
     Work is kept in the folder `store` and reused, unless `recompute` is true. It runs on `workers` local
     processes (default: all cores), or on the Dask scheduler at the address `scheduler`. With
     `stored_only`, work that the store lacks is an error instead of being done.
@@ -81,20 +92,23 @@ def sweep(
     grid = Grid(base, axes or {}, n_codebooks, n_noise)
     n_codebooks, budgets, n_trials = grid.n_codebooks, grid.budgets, grid.n_trials
     shelf = None if store is None else Store(store)
-    records = {s: shelf.load(s, seed) if shelf and not recompute else Record(s, seed) for s in budgets}
-    for setting, record in records.items():
-        record.grow(n_codebooks, budgets[setting])
-
-    tasks = plan_tasks(records, budgets, n_codebooks, seed)
+    own, records = OwnWork(grid, metrics), grid.records(seed, None if recompute or metrics else shelf)
+    tasks = [own.sent(task) for task in plan_tasks(records, budgets, n_codebooks, seed)]
     jobs = [job for task in tasks for job in task.jobs]
     n_reused = n_trials - sum(len(job.draws) for job in jobs)
     if stored_only and tasks:
         raise ValueError(f"the store {store} is incomplete: it has {n_reused:,} of {n_trials:,} trials")
     if shelf and n_trials and not stored_only:
-        print(f"{n_reused:,} of {n_trials:,} trials reused", flush=True)
+        print(f"{n_reused:,} of {n_trials:,} trials reused" + ", as metrics are not stored" * bool(metrics), flush=True)
+    if shelf and (names := dict.fromkeys(name for setting in budgets for name in setting.unversioned)):
+        print(f"The trials of {', '.join(names)} are not stored. Only those of functions with a .version are.")
     with (
         tqdm(total=_work(jobs), unit="trial", smoothing=0.02, disable=not (progress and tasks)) as bar,
         closing(run_tasks(tasks, workers, scheduler)) as finished,
     ):
-        _collect(finished, records, shelf, bar)
-    return grid.dataset(records, n_reused)
+        try:
+            _collect(own.received(finished), records, shelf, bar)
+        except PluginError as error:
+            error.results = own.added_to(grid.dataset(records, n_reused))
+            raise
+    return own.added_to(grid.dataset(records, n_reused))

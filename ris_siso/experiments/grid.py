@@ -11,13 +11,18 @@ import xarray as xr
 
 from .. import checks
 from .canonical import written_fields
+from .plugins import name_of
 from .setting import Setting
 from .statistics import with_summaries
-from .store import Record, merged_versions, provenance
+from .store import Record, Store, merged_versions, provenance
 from .trials import PER_REALIZATION, PER_TRIAL
 
 # A field's name -> its values, or any name -> {label: the fields that this label changes}.
 Axes = Mapping[str, Iterable[Any] | Mapping[Any, Mapping[str, Any]]]
+
+
+def _label(value: Any) -> Any:
+    return value if np.isscalar(value) else name_of(value) if callable(value) else str(value)
 
 
 def _changes_by_label(axes: Axes) -> dict[str, Mapping[Any, Mapping[str, Any]]]:
@@ -27,9 +32,10 @@ def _changes_by_label(axes: Axes) -> dict[str, Mapping[Any, Mapping[str, Any]]]:
             raise ValueError(f"axis {name!r} must be a list of values or a dict of labelled changes, not {axis!r}")
         if not isinstance(axis, Mapping):
             values = list(axis)
-            axis = {(v if np.isscalar(v) else str(v)): {name: v} for v in values}
+            axis = {_label(value): {name: value} for value in values}
             if len(axis) < len(values):
-                raise ValueError(f"axis {name!r} lists a value twice")
+                cure = f'; label functions of one name, as in {{"mine": {{"{name}": f}}}}' * any(map(callable, values))
+                raise ValueError(f"axis {name!r} lists a value twice{cure}")
         if not axis:
             raise ValueError(f"axis {name!r} is empty; give it at least one value")
         result["estimator" if name == "method" else name] = axis
@@ -37,7 +43,9 @@ def _changes_by_label(axes: Axes) -> dict[str, Mapping[Any, Mapping[str, Any]]]:
 
 
 def _plain(value: Any) -> Any:
-    """What JSON should make of an array or a dataclass."""
+    """What JSON should make of an array, a dataclass or a function."""
+    if callable(value):
+        return name_of(value)
     if isinstance(value, complex):
         return str(value)
     return written_fields(value) if is_dataclass(value) else value.tolist()
@@ -59,6 +67,18 @@ class Grid:
         }
         self.n_trials = self.n_codebooks * sum(self.budgets.values())
 
+    def records(self, seed: int, store: Store | None = None) -> dict[Setting, Record]:
+        """A record with room for each setting's budget, and with whatever the store may answer for it."""
+        records = {s: store.load(s, seed) if store and not s.unversioned else Record(s, seed) for s in self.budgets}
+        for setting, record in records.items():
+            record.grow(self.n_codebooks, self.budgets[setting])
+        return records
+
+    def describe(self, place: int) -> str:
+        """The labels of one of the `settings`, each followed by a comma."""
+        labels = list(product(*self.labels.values()))[place]
+        return "".join(f"{name} = {label}, " for name, label in zip(self.labels, labels, strict=True))
+
     def is_covered_by(self, records: Mapping[Setting, Record]) -> bool:
         n = self.n_codebooks
         return all(
@@ -78,7 +98,7 @@ class Grid:
         variables = {name: ([*coords, "realization", "draw"], trials[..., i]) for i, name in enumerate(PER_TRIAL)}
         variables |= {name: ([*coords, "realization"], bounds[..., i]) for i, name in enumerate(PER_REALIZATION)}
         used = [records[setting] for setting in self.budgets]
-        estimators = {r.setting.method: r.version.estimator for r in used if r.setting.method}
+        estimators = {r.setting.method: r.version.estimator for r in used if isinstance(r.setting.method, str)}
         return with_summaries(xr.Dataset(variables, coords)).assign_attrs(
             provenance(used[0].seed),
             results_version=used[0].version.results,

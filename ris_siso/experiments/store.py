@@ -18,6 +18,7 @@ from scipy.io import netcdf_file
 
 from ..checks import Array
 from ..files.atomic import patiently, replacing
+from .plugins import Plugin
 from .setting import Setting
 from .trials import PER_REALIZATION, PER_TRIAL, Outcome
 
@@ -50,7 +51,9 @@ FIRST_VERSION = Version(1, 1)
 """All that release 1.0.1 stored."""
 
 
-def current_version(method: str | None) -> Version:
+def current_version(method: str | Plugin | None) -> Version:
+    if callable(method):  # it may call either of ours, so it counts as changed whenever one of them has
+        return Version(RESULTS_VERSION, sum(ESTIMATOR_VERSIONS.values()))
     return Version(RESULTS_VERSION, ESTIMATOR_VERSIONS.get(method or "", 1))
 
 

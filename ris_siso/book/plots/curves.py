@@ -1,5 +1,6 @@
 """Monte Carlo results as curves with 95 % confidence bands."""
 
+import json
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -10,6 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
+from ...estimators import METHOD_NAMES
+from ...experiments.setting import CODEBOOKS
 from ...experiments.statistics import rms_interval
 from .style import COLOURS, LABELS, legend_below, length_axis, panels
 
@@ -22,17 +25,30 @@ _PUBLISHED = {
 }
 
 
+_OWN_COLOURS = ("#332288", "#AA4499", "#999933", "#44AA99", "#661100")
+
+
+def _look(role: str, others: Iterable[str] = ()) -> dict[str, str]:
+    """A role that the book does not know is a reader's own method, with its name as plain text."""
+    if (known := METHOD_NAMES.get(role, role)) in LABELS:
+        return {"color": COLOURS[known], "label": LABELS[known]}
+    place = [*(other for other in others if METHOD_NAMES.get(other, other) not in LABELS), role].index(role)
+    # Matplotlib reads mathematics between dollar signs, and leaves a label that starts with "_" out of the legend.
+    name, colour = " " * str(role).startswith("_") + str(role), _OWN_COLOURS[place % len(_OWN_COLOURS)]
+    return {"color": COLOURS.get(role, colour), "label": name.replace("$", r"\$"), "gid": name}
+
+
 def band(axes: Axes, x: Any, value: Any, low: Any, high: Any, role: str, **options: Any) -> None:
     """A line with its confidence band, in the colour of its role."""
-    options = {"color": COLOURS[role], "label": LABELS[role]} | options
+    options = _look(role) | options
     axes.plot(x, value, **options)
     shade = axes.fill_between(x, low, high, color=options["color"], alpha=0.16, linewidth=0)
-    shade.set_gid(f"{options['label']}, 95 % band")
+    shade.set_gid(f"{options.get('gid', options['label'])}, 95 % band")
 
 
 def label_sweep(axes: Axes, x: str) -> None:
     """Label the horizontal axis of Figure 4, 5 or 6."""
-    axes.set(xscale="log" if x == "r_m" else "linear", xlabel=_X_LABELS[x])
+    axes.set(xscale="log" if x == "r_m" else "linear", xlabel=_X_LABELS.get(x, x))
     if x == "r_m":
         axes.set_xticks([2, 5, 10, 20, 50, 100], labels=["2", "5", "10", "20", "50", "100"])
 
@@ -51,8 +67,9 @@ def _error_panel(
     band(axes, bound[x], bound.peb_m, bound.peb_low_m, bound.peb_high_m, "bound")
     for role in roles or curves:
         curve, dashes = curves[role], "-" if role == "paper" else "--"
-        label = LABELS[role] + ", wideband channel" * (role == "paper" and _NARROW in (roles or curves))
-        band(axes, curve[x], curve.rmse_m, curve.rmse_low_m, curve.rmse_high_m, role, linestyle=dashes, label=label)
+        look = _look(role, curves)
+        look["label"] += ", wideband channel" * (role == "paper" and _NARROW in (roles or curves))
+        band(axes, curve[x], curve.rmse_m, curve.rmse_low_m, curve.rmse_high_m, role, linestyle=dashes, **look)
     shown_m = [bound.peb_m.values, *(curves[role].rmse_m.values for role in roles or curves)]
     for key, points in [] if published is None else published.groupby(["channel", "quantity"]):
         if key in _PUBLISHED and _PUBLISHED[key][0] in ("bound", *(roles or curves)):
@@ -76,10 +93,15 @@ def error_curves(
 ) -> Figure:
     """RMSE and PEB against `x`, over the `published` points. `roles` picks the estimators' curves.
 
-    Each codebook has a column, and each part of Figure 4 in `results` has a row.
+    Each codebook has a column, and each part of Figure 4 in `results` has a row. Your own functions go by their names.
     """
     parts = [{"panel": name} for name in results.panel.values] if "panel" in results.dims else [{}]
-    figure, all_axes = panels(2, len(parts), height_in=1.5 + 2.3 * len(parts), squeeze=False)
+    for dim, field in [("estimator", "method"), ("codebook", "codebook")]:
+        if dim not in results.dims:  # it is no axis of this sweep
+            fixed = results[dim].item() if dim in results.coords else json.loads(results.base)[field]
+            results = results.assign_coords({dim: fixed["function"] if isinstance(fixed, dict) else fixed})
+            results = results.expand_dims(dim)
+    figure, all_axes = panels(results.sizes["codebook"], len(parts), height_in=1.5 + 2.3 * len(parts), squeeze=False)
     bounds = results.isel(estimator=0) if bounds is None else bounds
     for row, part in zip(all_axes, parts, strict=True):
         for axes, codebook in zip(row, results.codebook.values, strict=True):
@@ -88,7 +110,8 @@ def error_curves(
             if points is not None and part:
                 points = points[points.figure == part["panel"]]
             _error_panel(axes, results.sel(place), x, points, bounds.sel(place), roles)
-            axes.set_title(f"{part['panel']}, {codebook} profiles" if part else f"{codebook.capitalize()} profiles")
+            name = codebook.capitalize() if codebook in (*CODEBOOKS, "focused") else codebook
+            axes.set_title(f"{part['panel']}, {codebook} profiles" if part else f"{name} profiles", parse_math=False)
         row[0].set_ylabel("Position error")
     legend_below(figure, 3 if published is None and "channel" not in results.dims else 2)
     return figure
@@ -126,7 +149,7 @@ def codebook_cdf(axes: Axes, values: xr.DataArray, role: str, **options: Any) ->
     def share(of: Any, x: Any) -> Any:
         return (np.asarray(of)[:, None] <= x).mean(axis=0)
 
-    options = {"color": COLOURS[role], "label": LABELS[role]} | options
+    options = _look(role) | options
     if "draw" in values.dims:
         rmse = rms_interval(values.dropna("draw", how="all").rename(realization="each").rename(draw="realization"))
         values, x = rmse.value, np.sort(np.concatenate([rmse.low, rmse.high]))
