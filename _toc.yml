@@ -28,6 +28,8 @@ parts:
       - file: notebooks/radio
       - file: notebooks/measurements
       - file: notebooks/tracking
+      - file: notebooks/planning
+      - file: notebooks/own_idea
   - caption: How to
     chapters:
       - file: book/rerun

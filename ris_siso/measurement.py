@@ -29,6 +29,8 @@ class Evidence:
     prior: Prior | None = None  # it says which of them is meant
     speed_std_m_s: float = 0.0  # of a speed common to both paths, which the frame's reference has taken out
     delay_std_s: float = 0.0  # likewise
+    misfit_shares: tuple[float, ...] = (0.0, 0.0)  # of each path's variance: what is no noise, and would come again
+    confirmed: bool = True  # false if the frame alone leaves open whether the reflected path is the right one
     start_s: float = 0.0  # when the frame began, if it is one of several
 
     def offsets(self, values: Array) -> Array:
@@ -43,6 +45,12 @@ class Evidence:
         size = np.linalg.norm(seen) + 1e-150
         kept = np.eye(len(seen)) - (1 - 1 / np.hypot(1, std * size)) * np.outer(seen / size, seen / size)
         return replace(self, root=kept @ self.root, pull=kept @ self.pull)
+
+    def widened(self, direct: float, reflected: float) -> "Evidence":
+        """With the variances of each path's parameters multiplied by these."""
+        norms, weights = np.linalg.norm(self.root, axis=0) + 1e-150, np.repeat([direct, reflected], [3, 12]) ** -0.5
+        step = np.linalg.lstsq(self.root / norms, self.pull, 1e-7)[0] / norms
+        return replace(self, root=self.root * weights, pull=self.root @ (weights * step))
 
     def residual(self, unknowns: state.Unknowns) -> Residual:
         """The frame as a measurement of these unknowns."""

@@ -77,5 +77,5 @@ class FittedPaths(tuple[FittedPath, ...]):
                     axes.vlines(lags_ns, 0, snrs_db, colour, linewidth=1)
                     axes.errorbar(lags_ns, snrs_db, None, 1e9 * stds_s, marker, color=colour, label=f"{label}, {role}")
         axes.set(xlabel="Delay after the first line of sight (ns)", ylabel="Energy over noise (dB)", ylim=(0, None))
-        axes.legend()
+        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
         return axes

@@ -1,5 +1,6 @@
 """Stage two for several frames: one user that fits them all, whatever surfaces they came by."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
@@ -33,12 +34,20 @@ class _Joint(Located):
     ambiguous: bool = False
 
 
-def _alone(evidence: Evidence) -> Evidence:
-    """With what only this frame suffers from: the errors of the reference that steadied it."""
-    along = np.eye(len(evidence.parameters))
-    for both, std in [(state.DELAYS, evidence.delay_std_s), (state.SPEEDS, evidence.speed_std_m_s)]:
-        evidence = evidence.loosened(along[both].sum(axis=0), std) if std else evidence
-    return evidence
+def _independent(frames: Sequence[Evidence]) -> Iterator[Evidence]:
+    """The frames, each made as much wider as it must be to count as independent of the others.
+
+    Noise is new in every frame, and so are the errors of a reference that steadied it. But echoes pull the direct
+    path alike in all frames, and a reflected one in all frames of its surface.
+    """
+    n_direct, by_surface = sum(one.direct_path for one in frames), Counter(surface_of(one.scenario) for one in frames)
+    for evidence in frames:
+        n_others = np.array([n_direct - 1, by_surface[surface_of(evidence.scenario)] - 1]).clip(0)
+        if (more := n_others * evidence.misfit_shares).any():
+            evidence = evidence.widened(*(1 + more))
+        for both, std in [(state.DELAYS, evidence.delay_std_s), (state.SPEEDS, evidence.speed_std_m_s)]:
+            evidence = evidence.loosened(np.eye(len(evidence.parameters))[both].sum(axis=0), std) if std else evidence
+        yield evidence
 
 
 def _starts(frames: Sequence[Evidence], user: state.Unknowns) -> Iterator[Array]:
@@ -79,6 +88,7 @@ def _fit(frames: Sequence[Evidence], user: state.Unknowns, start: Array) -> _Joi
 
 def _best(frames: Sequence[Evidence]) -> _Joint:
     """The best state from all starts; with an undeclared offset of the oscillator if none agrees without."""
+    frames = list(_independent(frames))
     facts, undeclared, fits = user_facts([one.scenario for one in frames]), np.zeros(state.N_STATE), []
     for ppm in (0, state.MAX_OSCILLATOR_PPM)[: 1 + (facts.known_clock_bias_s is None)]:
         undeclared[OSCILLATOR] = ppm * state.speed_per_ppm(facts)
@@ -146,7 +156,9 @@ def combine(estimates: Iterable[Estimate], times_s: Any = None) -> Estimate:
     The frames must have noise of their own, and all share the receiver's clock. `times_s` says when each began; by
     default all at once. The user is taken to keep its velocity, and the result is for the first time that is listed.
     Estimates that give no position alone, for lack of a range or of a direction along one axis, still count.
-    What any scenario knows of the user holds for all frames, and a surface's doubt of pose counts once.
+    So does one with a doubtful reflected path, if another surface confirms it.
+    What any scenario knows of the user holds for all frames, and a surface's doubt of pose counts once. So does
+    what echoes add to the uncertainty, since more frames do not average them.
 
     An estimate whose paths cannot be trusted, or that disagrees with the rest, is left out. `problems` names it by its
     index, and the result is still `reliable` if the rest are clearly right. The fields that describe one frame, such
@@ -158,10 +170,15 @@ def combine(estimates: Iterable[Estimate], times_s: Any = None) -> Estimate:
         for i, (one, start_s) in enumerate(zip(estimates, frame_starts(times_s, len(estimates)), strict=True))
         if one.evidence
     }
+    everything = [one for own in frames.values() for one in own]
+    confirmed = {i: own for i, own in frames.items() if all(one.confirmed for one in own)}
+    n_surfaces = len({surface_of(one.scenario) for one in everything})
+    if len(confirmed) < len(frames) and not (n_surfaces > 1 and _best(everything).agrees):
+        frames = confirmed  # a wrong direction or an echo does not meet what another surface sees
     notes = {i: f"estimate {i} is left out: {one.problems[0]}" for i, one in enumerate(estimates) if i not in frames}
     if not frames:
         return replace(estimates[0], reliable=False, problems=tuple(notes.values()))
-    kept, joint, clear = _agreeing({i: [_alone(one) for one in own] for i, own in frames.items()})
+    kept, joint, clear = _agreeing(frames)
     for i in frames.keys() - kept:
         notes[i] = (
             f"estimate {i} disagrees with the rest, and is left out; check its surface's pose and ris_delay_s, that it "
@@ -184,5 +201,5 @@ def combine(estimates: Iterable[Estimate], times_s: Any = None) -> Estimate:
         velocity_covariance_m2_s2=spread,
         oscillator_ppm=float(joint.state[OSCILLATOR] / state.speed_per_ppm(scenario)),
         direct_path=any(one.direct_path for one in used),
-        evidence=tuple(used),
+        evidence=tuple(replace(one, confirmed=True) for one in used) if joint.agrees and clear else (),
     )

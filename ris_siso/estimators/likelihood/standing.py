@@ -150,6 +150,8 @@ def _weighed(lobe: Lobe, clutter: Clutter, model: str, noise: float) -> tuple[Ev
     parameters, pull = np.concatenate([np.zeros(state.N_DIRECT), lobe.path]), np.zeros(len(root))
     period_s = observation.delay_period_s
     evidence = Evidence(observation.scenario, model, parameters, root, pull, False, period_s, paths.codebook.prior)
+    by_noise = np.vdot(atom, atom).real * abs(lobe.gain) ** 2 * noise / (lobe.energy + 1e-300)
+    evidence = replace(evidence, misfit_shares=(0.0, max(1 - by_noise, 0.0)))
     deviations = np.sqrt(state.covariance_from_root(of_path[:, paths.free[0]], np.eye(len(rows))).diagonal())
     sizes = np.array([lobe.gain]), np.array([lobe.energy / noise]), deviations, 1 / np.linalg.norm([atom], axis=1)
     return evidence, listed(described(paths, 0, *sizes), period_s)

@@ -91,6 +91,7 @@ def weigh(fit: Fit, channel: str, direct_path: bool, levels: Array) -> tuple[Evi
         fit.direct.paths.codebook.prior,
         observation.speed_std_m_s,
         observation.delay_std_s,
+        tuple(np.maximum(1 - fit.noise / levels, 0).tolist()),
     )
     return Evidence(observation.scenario, channel, parameters, full, pull, direct_path, *unseen), linked, following
 

@@ -108,17 +108,17 @@ def _position_covariance(measured: Measurement, solution: Located) -> Array:
 
 
 def _handed_on(measured: Measurement, solution: Located) -> tuple[Evidence, ...]:
-    """The evidence, if the paths are sound, whether or not they give a position by themselves."""
+    """The evidence, if other frames could complete or confirm it. It need not give a position by itself."""
     evidence, codebook, scenario = measured.evidence, measured.codebook, measured.evidence.scenario
-    fits = measured.detected and measured.fits_direct and measured.fits_reflected
+    confirmed = measured.fits_reflected and measured.direction_lead >= SIMPLER_BY
     in_prior = allowed(scenario, codebook, evidence.parameters[None, state.COSINES], beamwidths(scenario))[0]
     # With a cosine that was not measured, neither the geometry nor the prior can judge the direction.
-    judged_right = any(codebook.blind_axes) or (solution.agrees and in_prior)
-    if not (fits and judged_right and measured.direction_lead >= SIMPLER_BY):
+    plausible = confirmed if any(codebook.blind_axes) else solution.agrees and in_prior
+    if not (measured.detected and measured.fits_direct and plausible):
         return ()
     for along in np.eye(len(evidence.parameters))[state.COSINES][list(codebook.blind_axes)]:
         evidence = evidence.loosened(along, np.inf)  # the squint says a little of it, but only within one sidelobe
-    return (replace(evidence, scenario=without_facts(scenario, solution.contradicted)),)
+    return (replace(evidence, scenario=without_facts(scenario, solution.contradicted), confirmed=confirmed),)
 
 
 def estimate_from(measured: Measurement, solution: Located) -> Estimate:

@@ -169,6 +169,31 @@ def test_two_that_disagree_cannot_say_which_is_right(rng):
     assert not joint.reliable and "too few agree" in joint.problems[0]
 
 
+def test_frames_do_not_average_an_echo(rng):
+    scenario = BACK.replace(n_subcarriers=100, n_symbols=96)
+    codebook, rays = rs.random_codebook(scenario, rng), rs.room_rays(scenario, USER, (-6, 0, -1.5), (6, 9, 1.5), -0.15)
+    frames = (rs.simulate(scenario, codebook, USER, rng, "spherical", rays=rays) for _ in range(8))
+    estimates = [rs.locate(frame, scenario, codebook) for frame in frames]
+    joint = rs.combine(estimates)
+    assert joint.reliable and error_m(joint, USER) < 4 * expected_m(joint)
+    assert expected_m(joint) > 0.6 * np.median([expected_m(one) for one in estimates])
+
+
+def test_another_surface_confirms_a_frame_that_echoes_make_doubtful(rng):
+    counts = []
+    for _ in range(6):
+        user, estimates = rs.User(rng.uniform((-4, 2, -1), (0, 6, 0)), clock_bias_s=1e-7), []
+        for scenario in (BACK, LEFT):
+            codebook, rays = rs.random_codebook(scenario, rng), rs.room_rays(scenario, user, (-6, 0, -1.5), (6, 9, 1))
+            frame = rs.simulate(scenario, codebook, user, rng, "spherical", rays=rays.reflected_only())
+            estimates.append(rs.locate(frame, scenario, codebook))
+        joint, doubtful = rs.combine(estimates), [one for one in estimates if "not fit" in str(one.problems)]
+        assert not joint.reliable or error_m(joint, user) < 4 * expected_m(joint)
+        assert not any(rs.combine([one]).reliable for one in doubtful)
+        counts.append(bool(doubtful) and joint.reliable and not joint.problems)
+    assert any(counts)
+
+
 def test_a_frame_of_noise_is_left_out(rng):
     good, noise = fix(BACK, rng), fix(LEFT, rng, true=LEFT.replace(tx_power_dbm=-90))
     joint = rs.combine([noise, good])
