@@ -74,7 +74,7 @@ def test_eight_points_calibrate_and_the_others_are_located(tx_deg, median_m, nin
 
 @needs_shared
 def test_the_stored_estimates_are_what_the_chapter_computes(tmp_path, monkeypatch):
-    """If the estimator has moved on purpose, results/README.md has the command that renews them."""
+    """If the estimator has moved on purpose, book/rerun.md has the command that renews them."""
     monkeypatch.chdir(tmp_path)
     assert main(["run", "measurements", "-p", "data_dir", str(OPENRIS), "-p", "save_to", "again.csv"]) == 0
     stored, again = table(RESULTS / "measurements.csv"), table("again.csv")
