@@ -37,9 +37,8 @@ def report(name: str, trial: Callable[[np.random.Generator], dict[str, Any]], n_
     line = f"{name}: {n_trials} trials, median {1e3 * median_m:.3g} mm, 90 % within {1e3 * ninety_m:.3g} mm"
     if "bound_m" in rows:
         line += f", RMSE / bound {np.sqrt((rows.error_m**2).mean() / (rows.bound_m**2).mean()):.2f}"
-    print(
-        f"{line}, {rows.reliable.sum()} reliable, {rows.wrong.sum()} confidently wrong, coverage {rows.covered.mean():.3f}"
-    )
+    line += f", {rows.reliable.sum()} reliable, {rows.wrong.sum()} confidently wrong"
+    print(f"{line}, coverage {rows.covered.mean():.3f}", flush=True)
 
 
 def facts(seed: int) -> None:
