@@ -61,14 +61,19 @@ def facts(seed: int) -> None:
         print(results[["rmse_m", "over_bound", "ellipsoid_coverage", "n_unreliable"]].to_dataframe().round(4))
 
 
-def in_a_drawn_room(rng: np.random.Generator) -> dict[str, Any]:
-    """A standing user with a known clock. The surface hangs on a wall, and rays bounce twice."""
+def draw_room(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Its two corners, the BS and the user. The surface hangs on a wall, at the origin."""
     size_m = rng.uniform((6, 5, 2.6), (14, 10, 4))
     corner_m = np.array([-rng.uniform(0.3, 0.7) * size_m[0], -0.02, -rng.uniform(1.2, 1.8)])
     while True:
         bs_m, user_m = corner_m + rng.uniform((0.1, 0.25, 0.25), (0.9, 0.9, 0.75), (2, 3)) * size_m
         if np.linalg.norm(bs_m - user_m) > 1.5 and np.linalg.norm([bs_m, user_m], axis=1).min() > 2.5:
-            break
+            return np.array([corner_m, corner_m + size_m]), bs_m, user_m
+
+
+def in_a_drawn_room(rng: np.random.Generator) -> dict[str, Any]:
+    """A standing user with a known clock, among rays that bounce twice."""
+    corners_m, bs_m, user_m = draw_room(rng)
     user, side = rs.User(user_m, clock_bias_s=rng.uniform(0, 5e-8)), rng.choice([16, 20, 24])
     scenario = rs.Scenario(
         carrier_hz=rng.choice([3.5e9, 5.3e9, 5.8e9, 28e9]),
@@ -86,7 +91,7 @@ def in_a_drawn_room(rng: np.random.Generator) -> dict[str, Any]:
         codebook = rs.random_codebook(scenario, rng, **options)
     else:
         codebook = rs.directional_codebook(scenario, rs.Prior.around(user_m, 1.0, rng), rng, **options)
-    rays = rs.room_rays(scenario, user, corner_m, corner_m + size_m, -rng.uniform(0.2, 0.5), max_bounces=2)
+    rays = rs.room_rays(scenario, user, *corners_m, -rng.uniform(0.2, 0.5), max_bounces=2)
     frame = rs.simulate(scenario, codebook, user, rng, "spherical", rays=rays)
     return judged(rs.locate(frame, scenario, codebook), user)
 

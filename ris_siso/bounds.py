@@ -18,7 +18,9 @@ from .channel import ALL_CHANNELS, CHANNELS, AnyPath, Path, checked_pilots, ici_
 from .checks import Array
 from .codebooks import Codebook
 from .geometry import ChannelParameters
+from .hardware import Hardware, checked_hardware
 from .products import inner_products, product
+from .quadrature import centred
 from .rays import Multipath, line_of_sight
 from .scenario import Scenario, User
 from .sharing import frame_starts, frame_unknowns, user_facts
@@ -205,6 +207,19 @@ def _weighted_gram(frames: Frames, powers: Array) -> Array:
     return _real_inner(frames.right, mixed)
 
 
+def _lost_to_jumps(frames: Frames, powers: Array, scenario: Scenario, hardware: Hardware) -> Array:
+    """What `_weighted_gram` loses if the last of the frames has a new phase, gain and timing in each symbol."""
+    deviations = np.radians(hardware.phase_jump_deg), hardware.gain_jump_db * np.log(10) / 20, hardware.timing_jump_s
+    offsets_hz = scenario.subcarrier_spacing_hz * centred(scenario.n_subcarriers)[:, None]
+    factors = np.broadcast_arrays(1j, 1, -2j * np.pi * offsets_hz)
+    jumps = np.array([std * factor for std, factor in zip(deviations, factors, strict=True)])  # (3, N, 1)
+    frame = frames.left.T @ frames.right[-1]
+    shared = np.einsum("rkl,jkl->ljr", frames.right.conj(), frames.left.conj() @ (jumps * (powers * frame))).real
+    own = np.einsum("inj,nl->lij", jumps.conj() * jumps.T, powers * np.abs(frame) ** 2).real
+    # The Gram matrix is half the information, so each jump's own doubt counts as a half.
+    return np.einsum("ljr,ljs->rs", shared, np.linalg.solve(own + np.eye(3) / 2, shared))
+
+
 class _Link(NamedTuple):
     """One frame, and how the user's state at its start follows from the unknowns."""
 
@@ -215,6 +230,7 @@ class _Link(NamedTuple):
     direct_path: bool
     rays: Multipath | None = None
     pilots: Array | None = None
+    hardware: Hardware = Hardware()
 
     def measured(self, channel: str) -> tuple[Array, Array, Array]:
         """The root of the information, by the unknowns and by the four gain parts; and the 15 parameters' slopes."""
@@ -223,11 +239,14 @@ class _Link(NamedTuple):
         paths = _line_of_sight_paths(scenario, self.user, self.rays, channel, self.direct_path)
         _, slopes = state.linearize(scenario, state.state_of(scenario, self.user), axes, channel)
         wanted = np.union1d(state.PLANE, np.flatnonzero(slopes.any(axis=1)))
-        parts = _path_derivatives(scenario, self.codebook, paths, channel, wanted, ici=self.pilots is None)
-        if self.pilots is None:
+        plain = self.pilots is None and self.hardware == Hardware()
+        parts = _path_derivatives(scenario, self.codebook, paths, channel, wanted, ici=plain)
+        if plain:
             gram = _gram(parts)
         else:
-            gram = _weighted_gram(_joined(parts), np.abs(checked_pilots(scenario, self.pilots)) ** 2)
+            powers, frames = np.abs(self.hardware.gains(scenario)) ** 2, _joined(parts)
+            powers = powers if self.pilots is None else powers * np.abs(checked_pilots(scenario, self.pilots)) ** 2
+            gram = _weighted_gram(frames, powers) - _lost_to_jumps(frames, powers, scenario, self.hardware)
         root = state.square_root(2 * gram[:-1, :-1])
         return root[:, :-4] @ slopes[wanted], root[:, -4:] * [self.direct_path, self.direct_path, 1, 1], slopes
 
@@ -273,14 +292,19 @@ def error_bounds(
     rays: Multipath | None = None,
     direct_path: bool = True,
     pilots: Array | None = None,
+    hardware: Hardware | None = None,
 ) -> Bounds:
     """Cramér-Rao bounds for this user and codebook on the "static", "narrowband", "wideband" or "spherical" channel.
 
     The gains are those of free space, with phase zero, or of the earliest of `rays`. Echoes are ignored. Without the
     `direct_path`, a position takes the spherical channel, or a known clock or height. `pilots` are those of
     `simulate`; with them, the very little that inter-carrier interference says of the speeds is left out.
+
+    Of the `hardware`, the jumps between symbols count as unknowns of their declared size, and the frequency response
+    as known. Its other faults are left out, and could only raise the error. The oscillator's doubt is the scenario's.
     """
-    return _bounds([_Link(scenario, codebook, user, state.unknowns_of(scenario), direct_path, rays, pilots)], channel)
+    radio = rays, pilots, checked_hardware(hardware)
+    return _bounds([_Link(scenario, codebook, user, state.unknowns_of(scenario), direct_path, *radio)], channel)
 
 
 def joint_bounds(

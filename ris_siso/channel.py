@@ -17,7 +17,7 @@ from scipy import fft
 from . import checks, geometry, wavefront
 from .checks import Array
 from .codebooks import Codebook, steps_per_cosine
-from .hardware import Hardware
+from .hardware import Hardware, checked_hardware
 from .products import pieces, product
 from .quadrature import phasors, rule_for
 from .rays import Multipath, Rays, line_of_sight, with_known_ranges
@@ -378,9 +378,7 @@ def simulate(
     the user supplies only the velocity and the clock bias. `pilots` is (N,) or (N, L), and all ones by default;
     a zero marks a resource element that is not used. `hardware` adds the faults of a real radio and surface.
     """
-    hardware = Hardware() if hardware is None else hardware
-    if not isinstance(hardware, Hardware):
-        raise ValueError("hardware must be a Hardware(...) or None")
+    hardware = checked_hardware(hardware)
     rays = line_of_sight(scenario, user, rng) if rays is None else rays
     paths = paths_from_rays(scenario, user, rays, channel)
     frame = render(scenario, hardware.surface(codebook, rng), paths, channel, pilots, hardware.oscillator_ppm)

@@ -88,6 +88,16 @@ class Hardware:
             amplitudes = (10 ** (self.gain_jump_db * gains / 20)).astype(np.float32)
             frame = frame * amplitudes * (np.cos(turned_rad) + 1j * np.sin(turned_rad))
         if self.frequency_response is not None:
-            known = np.linspace(0, n_subcarriers - 1, len(self.frequency_response))
-            frame = frame * np.interp(np.arange(n_subcarriers), known, self.frequency_response)[:, None]
+            frame = frame * self.gains(scenario)
         return np.ascontiguousarray(frame, np.complex64)
+
+    def gains(self, scenario: Scenario) -> Array:
+        """(N, 1): the frequency response on each subcarrier."""
+        response, n = self.frequency_response or (1, 1), scenario.n_subcarriers
+        return np.interp(np.arange(n), np.linspace(0, n - 1, len(response)), response)[:, None]
+
+
+def checked_hardware(hardware: Hardware | None) -> Hardware:
+    if not isinstance(hardware, Hardware | None):
+        raise ValueError("hardware must be a Hardware(...) or None")
+    return hardware or Hardware()

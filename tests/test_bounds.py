@@ -109,3 +109,27 @@ def test_a_doubt_of_the_rotation_is_the_error_that_such_turns_cause(rng):
         errors_m.append(rs.locate(frame, loud, codebook, "paper").position_m - user.position_m)
     found = rs.error_bounds(loud.replace(ris_rotation_std_deg=std_deg), codebook, user, "narrowband")
     assert found.position_m == pytest.approx(np.linalg.norm(errors_m), rel=0.03)
+
+
+@pytest.mark.parametrize("jumps", [(180, 0, 0), (0, 1.5, 0), (0, 0, 3e-10), (0.02, 0.002, 1e-13)])
+def test_jumps_between_symbols_count_as_unknowns(jumps, rng):
+    scenario, user = TILTED.replace(at_rest=True, n_symbols=10, tx_power_dbm=60), rs.User((-2, 3, 1))
+    codebook, gains = rs.random_codebook(scenario, rng, paired=False), np.linspace(1, 0.5j, 48)[:, None]
+
+    def frame(at, **options):
+        return gains * reference.spherical_frame(
+            scenario, codebook.profiles, rs.User(at[:3], (0, 0, 0), at[3]), **options
+        )
+
+    at, offsets_hz = np.array([*user.position_m, 0]), 20e6 * (np.arange(48)[:, None] - 23.5)
+    slopes = list(central_differences(frame, at, [1e-5, 1e-5, 1e-5, 1e-13]))
+    slopes += [part * frame(at, **{without: False}) for without in ("direct", "reflected") for part in (1, 1j)]
+    sizes = 1j * np.radians(jumps[0]), np.log(10 ** (jumps[1] / 20)), -2j * np.pi * offsets_hz * jumps[2]
+    slopes += [size * frame(at) * alone for size in sizes for alone in np.eye(10)]
+    flat = np.reshape(slopes, (38, -1))
+    information = 2 * (flat.conj() @ flat.T).real + np.diag(np.arange(38) >= 8)
+    expected_m = np.sqrt(bounds.covariance_bound(information, np.eye(3, 38)).trace())
+    hardware = rs.Hardware(0, 0, *jumps, frequency_response=(1, 0.5j))
+    found = rs.error_bounds(scenario, codebook, user, "spherical", hardware=hardware)
+    assert found.position_m == pytest.approx(expected_m, rel=2e-3)
+    assert found.position_m > rs.error_bounds(scenario, codebook, user, "spherical", pilots=gains).position_m

@@ -1,4 +1,4 @@
-# Publishes the book. In the repository's settings, set the source of Pages to GitHub Actions.
+# Publishes the book, if the tests pass. In the repository's settings, set the source of Pages to GitHub Actions.
 name: Publish the book
 
 on:
@@ -17,10 +17,13 @@ jobs:
     runs-on: ubuntu-latest
     steps:
       - uses: actions/checkout@v6
+        with:
+          fetch-depth: 0 # the tests read the releases from their commits
       - uses: actions/setup-python@v6
         with:
           python-version: "3.11"
           cache: pip
+      - run: make test
       - run: make book
       - uses: actions/upload-pages-artifact@v5
         with:
