@@ -47,7 +47,10 @@ class FittedPath:
 
 
 class FittedPaths(tuple[FittedPath, ...]):
-    """A tuple of `FittedPath`: the direct paths and then the reflected ones, each in the order of their delays."""
+    """A tuple of `FittedPath`: the direct paths and then the reflected ones, each in the order of their delays.
+
+    Of the echoes by the RIS, only those are fitted that arrive close enough to disturb its line of sight.
+    """
 
     delay_period_s: float = np.inf
     """Delays that differ by this look the same: 1 / df, or a part of it if the pilots form a comb."""

@@ -142,7 +142,7 @@ def _checked(estimates: Iterable[Estimate]) -> list[Estimate]:
 
 def _problems(frames: Sequence[Evidence], joint: _Joint, clear: bool) -> Iterator[str]:
     range_m = min(geometry.distance(joint.state[POSITION], one.scenario.ris_position_m) for one in frames)
-    if not (joint.agrees and clear):
+    if not (clear and (joint.agrees or len(frames) == 1)):  # `locate` has judged a frame by itself
         yield "the estimates disagree, and too few agree to say which are right; add another surface or more frames"
     if joint.ambiguous:
         yield "another position fits all frames about as well; add a surface, or give known_height_m"
