@@ -18,7 +18,7 @@ sphinx:
   config:
     html_static_path: [book/_static]
     html_css_files: [book.css]
-    html_js_files: [fit-equations.js]
+    html_js_files: [fit-equations.js, save-notebook.js]
     templates_path: [book/_templates]
     nb_code_prompt_show: Show the code
     nb_code_prompt_hide: Hide the code

@@ -9,6 +9,7 @@ parts:
       - file: notebooks/codebooks
       - file: notebooks/estimator
       - file: notebooks/bounds
+      - file: notebooks/locator
   - caption: The paper's results
     chapters:
       - file: notebooks/distance

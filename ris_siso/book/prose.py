@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 from IPython.display import HTML, Markdown, display
 
+from .markup import for_the_web, plain
+
 
 def say(text: str) -> None:
     """Show Markdown, so that prose can quote what was just computed."""
-    display(Markdown(text))
+    display(Markdown(text if for_the_web() else plain(text)))
 
 
 def show_table(table: pd.DataFrame, digits: int = 3, index: bool = True) -> None:

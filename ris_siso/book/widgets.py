@@ -10,10 +10,10 @@ import ipywidgets
 from IPython.display import display
 from matplotlib.figure import Figure
 
-from .plots.output import image_tag, png_base64
+from .plots.output import image_tag, picture_tag, png_base64
 
 _SHOW_FRAME = (
-    "const box = this.closest('.explorer'), images = box.querySelectorAll('img');"
+    "const box = this.closest('.explorer'), images = box.querySelectorAll('[data-value]');"
     "images.forEach((image, i) => image.hidden = i != this.value);"
     "box.querySelector('output').textContent = images[this.value].dataset.value"
 )
@@ -27,11 +27,9 @@ def explore(draw: Callable[[float], Figure], label: str, values: Sequence[float]
     """
 
     @cache
-    def frame(value: float) -> str:
-        return png_base64(draw(value), dpi=110)
-
-    def tag(value: float, attributes: str = "") -> str:
-        return image_tag(frame(value), f"{alt} {label}: {value:g}.", attributes)
+    def tag(value: float) -> str:
+        figure = draw(value)
+        return picture_tag(figure, image_tag(png_base64(figure, dpi=110), f"{alt} {label}: {value:g}."), dpi=130)
 
     start = len(values) // 2
     finer = [a + (b - a) * k / 4 for a, b in pairwise(values) for k in range(4)] + [values[-1]]
@@ -49,7 +47,7 @@ def explore(draw: Callable[[float], Figure], label: str, values: Sequence[float]
         picture.value = tag(change.new)
 
     slider.observe(redraw, names="value")
-    images = "".join(tag(v, f'data-value="{v:g}"' + " hidden" * (i != start)) for i, v in enumerate(values))
+    images = "".join(f'<div data-value="{v:g}"{" hidden" * (i != start)}>{tag(v)}</div>' for i, v in enumerate(values))
     html = (
         f'<div class="explorer"><label>{escape(label)} <input type="range" min="0" max="{len(values) - 1}" '
         f'value="{start}" autocomplete="off" oninput="{_SHOW_FRAME}"></label> <output>{values[start]:g}</output>'

@@ -23,6 +23,7 @@ from ...files import read_scenario
 from .. import sources
 from ..figures import stored_records
 from .copies import copy_file, copy_sources, editable_files
+from .downloads import build_wheel, offer_notebook
 from .notebooks import BuildError, blame_full_disk, defaults, execute, reuse_reports
 
 _WIDGET = "application/vnd.jupyter.widget-view+json"
@@ -56,7 +57,7 @@ def _execute_all(notebooks: list[tuple[Path, Path]], wanted: dict[str, Any]) -> 
                 known, start_s = defaults(source), time.monotonic()
                 if ("store" in known) != with_store or stop.is_set():
                     continue
-                execute(source, target, {name: value for name, value in wanted.items() if name in known})
+                execute(source, target, {name: value for name, value in wanted.items() if name in known}, True)
                 reports = reuse_reports(target)
                 _prepare_for_the_web(target)
                 line = f"[{next(finished):2}/{len(notebooks)}] {source.stem:<14}{time.monotonic() - start_s:4.0f} s"
@@ -79,6 +80,7 @@ def _execute_all(notebooks: list[tuple[Path, Path]], wanted: dict[str, Any]) -> 
 def _render(executed: Path, html: Path) -> None:
     command = [sys.executable, "-c", "from jupyter_book.cli.main import main; main()", "build", str(executed)]
     options = ["--warningiserror", "--keep-going", "--quiet"]
+    build_wheel(executed / "book" / "_static")
     done = subprocess.run(command + options, capture_output=True, text=True, errors="replace", check=False)
     if done.returncode:
         blame_full_disk(done.stderr, "while building the pages")
@@ -86,6 +88,8 @@ def _render(executed: Path, html: Path) -> None:
     built = executed / "_build" / "html"
     if (executed / "notebooks" / "figures").is_dir():
         shutil.copytree(executed / "notebooks" / "figures", built / "notebooks" / "figures")
+    for path in (executed / "notebooks").glob("*.ipynb"):
+        offer_notebook(path, built / "_sources" / "notebooks" / path.name)
     shutil.rmtree(html, ignore_errors=True)
     built.rename(html)
     shutil.rmtree(built.parent)

@@ -3,6 +3,7 @@
 import ast
 import errno
 import logging
+import os
 import re
 import sys
 from pathlib import Path
@@ -18,6 +19,7 @@ from ... import checks
 from ...files.atomic import replacing
 from ...files.text import blaming
 from .. import sources
+from ..markup import FOR_THE_WEB
 
 _WORDS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False, "none": None, "null": None}
 _PATH_PARAMETERS = ("scenario_file", "store", "data_dir", "save_to")
@@ -124,13 +126,18 @@ class _OwnKernel(AsyncKernelManager):
         super().__init__(kernel_spec_manager=KernelSpecManager(kernel_dirs=[]), **options)
 
 
+class _WebKernel(_OwnKernel):
+    async def start_kernel(self, **options: Any) -> None:  # type: ignore[override]
+        await super().start_kernel(**options | {"env": os.environ | {FOR_THE_WEB: "1"}})
+
+
 def blame_full_disk(log: str, task: str) -> None:
     """If another process failed for lack of space, raise that as one line, with the file that its log names."""
     if found := re.search(rf"\[Errno ({errno.ENOSPC}|{errno.EDQUOT})\] (.*)", log):
         raise OSError(int(found[1]), f"{found[2]} ({task}); free some space and run it again")
 
 
-def execute(source: Path, target: Path, parameters: dict[str, Any]) -> None:
+def execute(source: Path, target: Path, parameters: dict[str, Any], for_the_web: bool = False) -> None:
     """Run `source` in the folder of `target`. If a cell fails, `target` keeps the notebook up to there."""
     source, target = source.resolve(), target.resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
@@ -145,7 +152,7 @@ def execute(source: Path, target: Path, parameters: dict[str, Any]) -> None:
                 str(written).replace("{", "{{").replace("}", "}}"),  # papermill takes it for a format string
                 parameters,
                 kernel_name="python3",
-                kernel_manager_class=_OwnKernel,
+                kernel_manager_class=_WebKernel if for_the_web else _OwnKernel,
                 resources={"metadata": {"path": str(target.parent)}},  # unlike cwd, leaves this process where it is
                 progress_bar={"desc": source.stem, "leave": False} if sys.stderr.isatty() else False,
                 request_save_on_cell_execute=False,

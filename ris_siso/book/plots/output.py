@@ -17,6 +17,8 @@ from matplotlib.collections import PolyCollection, QuadMesh
 from matplotlib.figure import Figure
 
 from ...files.atomic import replacing
+from ..markup import for_the_web
+from .phone import narrow
 
 FOLDER = Path("figures")
 
@@ -44,6 +46,15 @@ def _fonts_without_layout_tables() -> Iterator[None]:
 
 def image_tag(png: str, alt: str, attributes: str = "") -> str:
     return f'<img src="data:image/png;base64,{png}" alt="{escape(alt)}" style="width:100%;max-width:48em" {attributes}>'
+
+
+def picture_tag(figure: Figure, image: str, dpi: int = 170) -> str:
+    """An `image_tag` of the figure. A page of the book also gets the figure, once changed, for phones."""
+    if not for_the_web():
+        return image
+    narrow(figure)
+    source = f'<source media="screen and (max-width: 600px)" srcset="data:image/png;base64,{png_base64(figure, dpi)}">'
+    return f"<picture>{source}{image}</picture>"
 
 
 def _as_text(label: Any) -> str:
@@ -97,6 +108,6 @@ def show(figure: Figure, name: str, caption: str, alt: str) -> None:
         with replacing(FOLDER / f"{name}.csv") as path:
             numbers.to_csv(path, index=False, float_format="%.7g", encoding="utf-8-sig")  # Excel needs the BOM
     links = " · ".join(f'<a href="{FOLDER.as_posix()}/{name}.{kind}" download>{kind.upper()}</a>' for kind in kinds)
-    html = f'<figure class="book-figure">{image_tag(png, alt)}'
+    html = f'<figure class="book-figure">{picture_tag(figure, image_tag(png, alt))}'
     html += f"<figcaption>{escape(caption)} {links}</figcaption></figure>"
     display({"text/html": html, "image/png": png, "text/plain": f"Figure: {alt}"}, raw=True)

@@ -13,6 +13,7 @@ from ris_siso.book.build import launch
 )
 def test_binder_is_offered_once_there_is_a_repository(repository, chosen, expected):
     options = {"repository_url": repository, "launch_buttons": {"binderhub_url": chosen}}
-    launch.setup(SimpleNamespace(connect=lambda _, handle: handle(None, SimpleNamespace(html_theme_options=options))))
+    config = SimpleNamespace(html_theme_options=options, html_context={})
+    launch.setup(SimpleNamespace(connect=lambda _, handle: handle(SimpleNamespace(srcdir=ROOT), config)))
     assert options["launch_buttons"]["binderhub_url"] == expected
     assert launch.__name__ in yaml.safe_load((ROOT / "_config.yml").read_text())["sphinx"]["extra_extensions"]

@@ -1,0 +1,47 @@
+"""What a reader can take away from the site: the package, and each chapter as a notebook."""
+
+import json
+import re
+import shutil
+import tempfile
+from pathlib import Path
+
+import nbformat
+from hatchling.builders.wheel import WheelBuilder
+
+from .. import sources
+from ..markup import plain
+from .copies import copy_file, editable_files
+
+_FIGURE_LINK = re.compile(r'( ·)? <a href="figures/[^>]*>\w+</a>')
+
+
+def build_wheel(folder: Path) -> None:
+    """From a checkout or an installed package alike: both hold all that the wheel is made of."""
+    root = sources.ROOT
+    stored = [path.relative_to(root) for path in sources.RESULTS.iterdir() if path.is_file()]
+    with tempfile.TemporaryDirectory() as scratch:
+        left_out = shutil.ignore_patterns("_sources", "__pycache__")
+        shutil.copytree(Path(__file__).parents[2], Path(scratch, "ris_siso"), ignore=left_out)
+        for name in [*editable_files(root), *stored, "pyproject.toml", "README.md", "LICENSE"]:
+            copy_file(root / name, Path(scratch, name))
+        next(WheelBuilder(scratch).build(directory=str(folder), versions=["standard"]))
+
+
+def offer_notebook(executed: Path, target: Path) -> None:
+    """Write the notebook as Jupyter can show it, and beside it as a script, which a page on disk is allowed to load."""
+    notebook = nbformat.read(executed, 4)
+    for cell in notebook.cells:
+        if cell.cell_type == "markdown":
+            cell.source = plain(cell.source)
+        elif {"hide-input", "remove-input", "hide-cell"} & set(cell.metadata.get("tags", ())):
+            cell.metadata.jupyter = {"source_hidden": True}
+        for data in (output.data for output in cell.get("outputs", ()) if "data" in output):
+            if "text/markdown" in data:
+                data["text/markdown"] = plain(data["text/markdown"])
+            if "text/html" in data:
+                data["text/html"] = _FIGURE_LINK.sub("", re.sub(r"<source [^>]*>", "", data["text/html"]))
+    text = nbformat.writes(notebook)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    target.write_text(text, encoding="utf-8")
+    target.with_suffix(".ipynb.js").write_text(f"saveNotebook({json.dumps(target.name)}, {json.dumps(text)});")
