@@ -2,14 +2,14 @@
 // JSXGraph draws and handles mouse, touch and keys; radio.js computes.
 (() => {
   const DIRECT = "#56B4E9", REFLECTED = "#CC79A7", INK = "currentColor", FAINT = "#888888";
-  const MAP_M = { left: -20, right: 20, bottom: -5, top: 27 }, ENLARGED = 20;
+  const MAP_M = { left: -20, right: 20, bottom: -5, top: 27 }, ENLARGED = 30;
   const START = {
     user: [-10, 10], station: [5, 5], surface: [0, 0],
     depth_m: 10, side: 64, bandwidth_mhz: 360, power_dbm: 20, bias_ns: 0,
   };
   const SLIDERS = { // label, least, most, step, unit
-    depth_m: ["Floor below the surface", 1, 15, 1, "m"],
-    side: ["Elements along a side", 8, 128, 8, ""],
+    depth_m: ["Depth of the floor", 1, 15, 1, "m"],
+    side: ["Elements a side", 8, 128, 8, ""],
     bandwidth_mhz: ["Bandwidth", 60, 3000, 60, "MHz"],
     power_dbm: ["Power", 0, 40, 1, "dBm"],
     bias_ns: ["Clock bias", 0, 100, 5, "ns"],
@@ -86,18 +86,24 @@
     return parent.appendChild(Object.assign(document.createElement(tag), properties));
   }
 
-  function newPanel(parent, id, boundingbox) {
+  function newPanel(parent, id) {
     const holder = add(parent, "div"), caption = add(holder, "div", { className: "caption" });
     const board = JXG.JSXGraph.initBoard(add(holder, "div", { id, className: "board" }), {
-      boundingbox, showCopyright: false, showNavigation: false, showInfobox: false,
+      boundingbox: [MAP_M.left, MAP_M.top, MAP_M.right, MAP_M.bottom], showCopyright: false, showNavigation: false, showInfobox: false,
       pan: { enabled: false }, zoom: { enabled: false, wheel: false }, browserPan: true,
-      precision: { touch: 26, mouse: 8 },
+      precision: { touch: 26, mouse: 8 }, resize: { enabled: false }, maxFrameRate: Infinity,
     });
+    // A finger on a point drags it. Anywhere else it scrolls the page.
+    const holdPage = (event) => board.mode === board.BOARD_MODE_DRAG && event.preventDefault();
+    board.containerObj.addEventListener("touchstart", holdPage, { passive: false });
+    // JSXGraph remembers for a second where it is on the screen, which is wrong just after scrolling.
+    board.containerObj.addEventListener("pointerdown", () => (board.cPos = []), { capture: true });
     const legend = add(holder, "div", { className: "legend" }), curves = [];
-    for (const [tip, label] of [[[1, 0], { anchorX: "middle", anchorY: "top", offset: [0, -4] }], [[0, 1], { anchorX: "right", offset: [-6, 0] }]]) {
+    const below = { anchorX: "middle", anchorY: "top", offset: [0, -4] }, beside = { anchorX: "right", offset: [-6, 0] };
+    for (const [tip, label] of [[[1, 0], below], [[0, 1], beside]]) {
       board.create("axis", [[0, 0], tip], {
         strokeColor: FAINT, lastArrow: false,
-        ticks: { minorTicks: 0, minTicksDistance: 35, majorHeight: 6, strokeColor: FAINT, strokeOpacity: 1, label },
+        ticks: { minorTicks: 0, minTicksDistance: 42, majorHeight: 6, strokeColor: FAINT, strokeOpacity: 1, label },
       });
     }
     return {
@@ -105,10 +111,13 @@
       addCurve([name, style, points]) {
         const curve = board.create("curve", [[], []], { strokeColor: INK, strokeWidth: 2, ...style });
         curves.push([curve, points]);
-        const line = `${style.fillColor ? "9px" : "2px"} ${style.dash ? "dashed" : "solid"}`;
-        add(legend, "span", { textContent: name }).style.setProperty("--line", `${line} ${style.strokeColor ?? (style.fillColor ? `${style.fillColor}55` : INK)}`);
+        const line = `2px ${style.dash ? "dashed" : "solid"} ${style.strokeColor ?? INK}`;
+        const key = add(legend, "span", { textContent: name });
+        key.style.setProperty("--line", style.fillColor ? `9px solid ${style.fillColor}55` : line);
       },
-      redraw(seen, state) {
+      redraw(seen, state, limits) {
+        board.resizeContainer(board.containerObj.clientWidth, board.containerObj.clientHeight, true, true);
+        board.setBoundingBox(limits);
         for (const [curve, points] of curves) {
           const list = points(seen, state);
           [curve.dataX, curve.dataY] = [0, 1].map((i) => list.map((point) => point[i]));
@@ -122,9 +131,9 @@
     const name = box.dataset.figure, figure = FIGURES[name], state = structuredClone(START);
     box.replaceChildren();
     const panels = add(box, "div", { className: "panels" });
-    const map = newPanel(panels, `${name}-map`, [MAP_M.left, MAP_M.top, MAP_M.right, MAP_M.bottom]);
-    const panel = newPanel(panels, `${name}-panel`, [-1, 1, 1, -1]);
-    map.caption.textContent = "From above (m). Drag, or use Tab and the arrow keys.";
+    const map = newPanel(panels, `${name}-map`);
+    const panel = newPanel(panels, `${name}-panel`);
+    map.caption.textContent = "From above (m). Drag, or use Tab and arrows.";
     map.addCurve(["Direct path", { strokeColor: DIRECT }, () => [state.station, state.user]]);
     map.addCurve(["Reflected path", { strokeColor: REFLECTED }, () => [state.station, state.surface, state.user]]);
     map.addCurve(figure.onMap);
@@ -136,7 +145,7 @@
         name: label, face, size: 8, strokeColor: INK, fillColor: key === "surface" ? REFLECTED : INK,
         snapToGrid: true, snapSizeX: 0.25, snapSizeY: 0.25, tabindex: 0,
         aria: { enabled: true, label: `${label}. Move it with the arrow keys.` },
-        label: { offset: [12, key === "surface" ? 12 : 10] },
+        label: { offset: [14, key === "surface" ? 8 : 10] },
       });
       point.rendNode.dataset.handle = key;
       point.on("drag", () => place(key, point));
@@ -173,10 +182,11 @@
       box.dataset.state = JSON.stringify(state);
       for (const output of outputs) output.value = NUMBERS[output.name][1](seen[output.name]);
       panel.caption.textContent = caption;
-      panel.board.setBoundingBox(limits);
-      for (const each of [map, panel]) each.redraw(seen, state);
+      map.redraw(seen, state, [MAP_M.left, MAP_M.top, MAP_M.right, MAP_M.bottom]);
+      panel.redraw(seen, state, limits);
     }
     update();
+    new ResizeObserver(update).observe(map.board.containerObj);
   }
 
   JXG.merge(JXG.Options, {

@@ -11,6 +11,7 @@ import subprocess
 import sys
 import threading
 import time
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -48,15 +49,19 @@ def _prepare_for_the_web(path: Path) -> None:
 
 
 def _execute_all(notebooks: list[tuple[Path, Path]], wanted: dict[str, Any]) -> None:
-    """Notebooks that share the store run in turn, so that none repeats a sweep. The rest run beside them."""
+    """Two at a time. If sweeps are computed, notebooks that share the store run in turn, so that none repeats one."""
     stop, finished = threading.Event(), itertools.count(1)
+    computing = bool({"preset", "scenario_file", "recompute"} & set(wanted))
+    in_turn = [pair for pair in notebooks if computing and "store" in defaults(pair[0])]
+    # Both threads draw on this. The longest go first, so that the two end together.
+    free = iter(sorted(set(notebooks) - set(in_turn), key=lambda pair: -pair[0].stat().st_size))
 
-    def run_in_turn(with_store: bool) -> None:
+    def run(pairs: Iterator[tuple[Path, Path]]) -> None:
         try:
-            for source, target in notebooks:
+            for source, target in pairs:
+                if stop.is_set():
+                    return
                 known, start_s = defaults(source), time.monotonic()
-                if ("store" in known) != with_store or stop.is_set():
-                    continue
                 execute(source, target, {name: value for name, value in wanted.items() if name in known}, True)
                 reports = reuse_reports(target)
                 _prepare_for_the_web(target)
@@ -69,8 +74,8 @@ def _execute_all(notebooks: list[tuple[Path, Path]], wanted: dict[str, Any]) -> 
 
     print(f"Running {len(notebooks)} notebooks", flush=True)
     with ThreadPoolExecutor(1) as thread:
-        beside = thread.submit(run_in_turn, False)
-        run_in_turn(True)
+        beside = thread.submit(run, free)
+        run(itertools.chain(in_turn, free))
         try:
             beside.result()
         finally:

@@ -23,7 +23,7 @@ def build_wheel(folder: Path) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         left_out = shutil.ignore_patterns("_sources", "__pycache__")
         shutil.copytree(Path(__file__).parents[2], Path(scratch, "ris_siso"), ignore=left_out)
-        for name in [*editable_files(root), *stored, "pyproject.toml", "README.md", "LICENSE"]:
+        for name in [*editable_files(root), *stored, *map(Path, ["pyproject.toml", "README.md", "LICENSE"])]:
             copy_file(root / name, Path(scratch, name))
         next(WheelBuilder(scratch).build(directory=str(folder), versions=["standard"]))
 

@@ -147,21 +147,15 @@ def flowchart() -> Figure:
         ),
         "User (Alg. 7, 8)": ("neutral", ["Delay difference", "Position (Alg. 7)", "Clock bias", "Velocity"]),
     }
-    figure, axes = panels(height_in=3.6)
+    figure, all_axes = panels(3, height_in=3.4)
     arrow = {"arrowstyle": "->", "color": "black", "shrinkA": 0, "shrinkB": 0}
-    for column, (title, (role, steps)) in enumerate(stages.items()):
-        axes.text(column, 0.75, title, ha="center", weight="bold")
+    for number, (axes, (title, (role, steps))) in enumerate(zip(all_axes, stages.items(), strict=True), 1):
         for row, step in enumerate(steps):
-            axes.add_patch(
-                Rectangle((column - 0.36, -row - 0.33), 0.72, 0.66, fc=(COLOURS[role], 0.25), ec=COLOURS[role])
-            )
-            axes.text(column, -row, step, ha="center", va="center", fontsize=9)
+            axes.add_patch(Rectangle((-0.45, -row - 0.36), 0.9, 0.72, fc=(COLOURS[role], 0.25), ec=COLOURS[role]))
+            axes.text(0, -row, step, ha="center", va="center", fontsize=9)
             if row:
-                axes.annotate("", (column, 0.33 - row), (column, 0.67 - row), arrowprops=arrow)
-        if column:
-            elbow = arrow | {"connectionstyle": "angle,angleA=0,angleB=90", "arrowstyle": "-"}
-            axes.annotate("", (column - 0.5, 0), (column - 0.64, -3), arrowprops=elbow)
-            axes.annotate("", (column - 0.36, 0), (column - 0.5, 0), arrowprops=arrow)
-    axes.set(xlim=(-0.45, 2.45), ylim=(-3.45, 1.1))
-    axes.set_axis_off()
+                axes.annotate("", (0, 0.36 - row), (0, 0.64 - row), arrowprops=arrow)
+        axes.set_title(f"{number}. {title}", weight="bold")
+        axes.set(xlim=(-0.5, 0.5), ylim=(-3.45, 0.45))
+        axes.set_axis_off()
     return figure

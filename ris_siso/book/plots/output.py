@@ -52,9 +52,9 @@ def picture_tag(figure: Figure, image: str, dpi: int = 170) -> str:
     """An `image_tag` of the figure. A page of the book also gets the figure, once changed, for phones."""
     if not for_the_web():
         return image
-    narrow(figure)
+    kind = ' class="stacked"' * narrow(figure)
     source = f'<source media="screen and (max-width: 600px)" srcset="data:image/png;base64,{png_base64(figure, dpi)}">'
-    return f"<picture>{source}{image}</picture>"
+    return f"<picture{kind}>{source}{image}</picture>"
 
 
 def _as_text(label: Any) -> str:

@@ -19,8 +19,8 @@ def _label_alone(axes: Axes, panels: list[Axes]) -> None:
     axes.tick_params(labelleft=True, labelbottom=True)
 
 
-def narrow(figure: Figure) -> None:
-    """Change the figure in place."""
+def narrow(figure: Figure) -> bool:
+    """Change the figure in place, and say whether panels that stood side by side no longer do."""
     panels = [axes for axes in figure.axes if axes.get_subplotspec() and axes.get_label() != "<colorbar>"]
     places = [axes.get_subplotspec().get_geometry() for axes in panels]  # type: ignore[union-attr]
     n_rows, n_columns = places[0][:2] if places else (1, 1)
@@ -32,20 +32,22 @@ def narrow(figure: Figure) -> None:
             _label_alone(axes, panels)
         for axes, place in zip(panels, places, strict=True):
             axes.set_subplotspec(grid[cells.index(place)])
-        height_in = len(cells) * min(height_in / n_rows, 2.5)
+        height_in = len(cells) * min(height_in / n_rows, max(2.5, 0.3 * len(panels[0].get_yticklabels())))
     elif panels and all(axes.get_aspect() != "auto" for axes in panels):
         height_in *= (WIDTH_IN / width_in) ** 0.5
-    for axes in panels:
-        axes.title.set_text(fill(axes.get_title(), 38))
-        axes.xaxis.label.set_text(fill(axes.get_xlabel(), 40))
-        names = axes.get_yticklabels()
-        if any(len(name.get_text()) > 18 and "$" not in name.get_text() for name in names):
-            axes.set_yticks(axes.get_yticks(), [fill(name.get_text(), 18) for name in names])
+    for axes in figure.axes:
+        for text, n_letters in [(axes.title, 38), (axes.xaxis.label, 40), (axes.yaxis.label, 25)]:
+            text.set_text(fill(text.get_text(), n_letters))
+        if sum(len(name.get_text()) for name in axes.get_xticklabels()) > 42:
+            axes.tick_params(axis="x", labelrotation=45)
     for legend in list(figure.legends):
         labels = [text.get_text() for text in legend.get_texts()]
         n_across = 1 + (max(map(len, labels), default=0) <= 22)
-        figure.legend(legend.legend_handles, labels, loc="outside lower center", ncols=n_across)
+        figure.legend([*filter(None, legend.legend_handles)], labels, loc="outside lower center", ncols=n_across)
         legend.remove()
         height_in += 0.15 * len(labels) / n_across
     figure.set_size_inches(WIDTH_IN, height_in)
     figure.set_layout_engine("constrained")
+    if len(figure.axes) > len(panels):  # a colour bar takes a second pass to settle
+        figure.draw_without_rendering()
+    return n_columns > 1

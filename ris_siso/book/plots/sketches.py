@@ -102,8 +102,8 @@ def head_start(angle_rad: float = 0.65) -> Figure:
     _arrow(axes, -0.4j, chosen - 0.4j, COLOURS["neutral"], 1.3)
     _arrow(axes, chosen + 1.3, chosen + 1.3 + 1.6 * heading, COLOURS["neutral"], 1.3)
     paper = {"bbox": {"facecolor": "white", "edgecolor": "none", "pad": 1.5}}
-    _label(axes, 2 - 0.8j, "Place of the element")
-    _label(axes, -0.15 - 0.45j, "Centre", ha="right")
+    _label(axes, 2.4 - 0.9j, "Place of the element")
+    _label(axes, -0.15 - 0.55j, "Centre", ha="right")
     _label(axes, foot / 2 - 0.3, "Head start", ha="right", **paper)
     _label(axes, foot + 0.5 * (foot - chosen) + 0.25j, "Wavefront")
     _label(axes, chosen + 2 + 0.5j, "Toward\nthe user", ha="left")

@@ -118,5 +118,6 @@ def test_notebooks_are_clean_parameterized_and_make_claims(path):
     code = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
     assert not any(cell.outputs for cell in code)
     assert any("chapter.claim(" in cell.source for cell in code)
-    assert "scenario_file" in defaults(path) or path.stem in ("scorecard", "differences")  # these audit Table I itself
+    of_one_system = ("scorecard", "differences", "locator", "measurements")  # Table I itself, and one bench
+    assert "scenario_file" in defaults(path) or path.stem in of_one_system
     assert f"notebooks/{path.stem}\n" in (ROOT / "_toc.yml").read_text()
