@@ -14,6 +14,8 @@ from ..markup import plain
 from .copies import copy_file, editable_files
 
 _FIGURE_LINK = re.compile(r'( ·)? <a href="figures/[^>]*>\w+</a>')
+# A page's style sheet marks these cells. Jupyter shows a cell's first line, even when the rest is folded.
+_HEADINGS = {"build": "Build", "try": "Try", "remove-input": "Text and claims, with computed numbers"}
 
 
 def build_wheel(folder: Path) -> None:
@@ -32,10 +34,13 @@ def offer_notebook(executed: Path, target: Path) -> None:
     """Write the notebook as Jupyter can show it, and beside it as a script, which a page on disk is allowed to load."""
     notebook = nbformat.read(executed, 4)
     for cell in notebook.cells:
+        tags = set(cell.metadata.get("tags", ()))
         if cell.cell_type == "markdown":
             cell.source = plain(cell.source)
-        elif {"hide-input", "remove-input", "hide-cell"} & set(cell.metadata.get("tags", ())):
+        elif tags & {"hide-input", "remove-input", "hide-cell"}:
             cell.metadata.jupyter = {"source_hidden": True}
+        for tag in tags & set(_HEADINGS):
+            cell.source = f"# {_HEADINGS[tag]}\n{cell.source}"
         for data in (output.data for output in cell.get("outputs", ()) if "data" in output):
             if "text/markdown" in data:
                 data["text/markdown"] = plain(data["text/markdown"])
