@@ -11,6 +11,7 @@ import subprocess
 import sys
 import threading
 import time
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,7 @@ from ...files import read_scenario
 from .. import sources
 from ..figures import stored_records
 from .copies import copy_file, copy_sources, editable_files
+from .downloads import build_wheel, offer_notebook
 from .notebooks import BuildError, blame_full_disk, defaults, execute, reuse_reports
 
 _WIDGET = "application/vnd.jupyter.widget-view+json"
@@ -47,16 +49,20 @@ def _prepare_for_the_web(path: Path) -> None:
 
 
 def _execute_all(notebooks: list[tuple[Path, Path]], wanted: dict[str, Any]) -> None:
-    """Notebooks that share the store run in turn, so that none repeats a sweep. The rest run beside them."""
+    """Two at a time. If sweeps are computed, notebooks that share the store run in turn, so that none repeats one."""
     stop, finished = threading.Event(), itertools.count(1)
+    computing = bool({"preset", "scenario_file", "recompute"} & set(wanted))
+    in_turn = [pair for pair in notebooks if computing and "store" in defaults(pair[0])]
+    # Both threads draw on this. The longest go first, so that the two end together.
+    free = iter(sorted(set(notebooks) - set(in_turn), key=lambda pair: -pair[0].stat().st_size))
 
-    def run_in_turn(with_store: bool) -> None:
+    def run(pairs: Iterator[tuple[Path, Path]]) -> None:
         try:
-            for source, target in notebooks:
+            for source, target in pairs:
+                if stop.is_set():
+                    return
                 known, start_s = defaults(source), time.monotonic()
-                if ("store" in known) != with_store or stop.is_set():
-                    continue
-                execute(source, target, {name: value for name, value in wanted.items() if name in known})
+                execute(source, target, {name: value for name, value in wanted.items() if name in known}, True)
                 reports = reuse_reports(target)
                 _prepare_for_the_web(target)
                 line = f"[{next(finished):2}/{len(notebooks)}] {source.stem:<14}{time.monotonic() - start_s:4.0f} s"
@@ -68,8 +74,8 @@ def _execute_all(notebooks: list[tuple[Path, Path]], wanted: dict[str, Any]) -> 
 
     print(f"Running {len(notebooks)} notebooks", flush=True)
     with ThreadPoolExecutor(1) as thread:
-        beside = thread.submit(run_in_turn, False)
-        run_in_turn(True)
+        beside = thread.submit(run, free)
+        run(itertools.chain(in_turn, free))
         try:
             beside.result()
         finally:
@@ -79,6 +85,7 @@ def _execute_all(notebooks: list[tuple[Path, Path]], wanted: dict[str, Any]) -> 
 def _render(executed: Path, html: Path) -> None:
     command = [sys.executable, "-c", "from jupyter_book.cli.main import main; main()", "build", str(executed)]
     options = ["--warningiserror", "--keep-going", "--quiet"]
+    build_wheel(executed / "book" / "_static")
     done = subprocess.run(command + options, capture_output=True, text=True, errors="replace", check=False)
     if done.returncode:
         blame_full_disk(done.stderr, "while building the pages")
@@ -86,6 +93,8 @@ def _render(executed: Path, html: Path) -> None:
     built = executed / "_build" / "html"
     if (executed / "notebooks" / "figures").is_dir():
         shutil.copytree(executed / "notebooks" / "figures", built / "notebooks" / "figures")
+    for path in (executed / "notebooks").glob("*.ipynb"):
+        offer_notebook(path, built / "_sources" / "notebooks" / path.name)
     shutil.rmtree(html, ignore_errors=True)
     built.rename(html)
     shutil.rmtree(built.parent)
