@@ -16,7 +16,7 @@ from .solver import Residual, Values
 class Evidence:
     """What a frame says of the 15 `state.line_of_sight_parameters` at its middle, all else marginalized.
 
-    Twice the negative log-likelihood of other values is |root (values - parameters) - pull|^2, up to a constant.
+    Twice the negative log-likelihood of other values is ``|root (values - parameters) - pull|^2``, up to a constant.
     """
 
     scenario: Scenario
