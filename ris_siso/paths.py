@@ -33,7 +33,8 @@ class FittedPath:
     speed_std_m_s: float
     cosine_x: float
     """The x component, in RIS axes, of the direction in which the path leaves the RIS; NaN for a direct path. The
-    surface sees only the sum of the directions in and out, so this takes the wave to come straight from the BS."""
+    surface sees only the sum of the directions in and out, so this takes the wave to come straight from the BS. An echo
+    may therefore have a value beyond 1. Values that differ by a wavelength over the elements' spacing look the same."""
     cosine_x_std: float
     cosine_z: float
     """Likewise along z."""

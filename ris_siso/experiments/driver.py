@@ -99,7 +99,9 @@ def sweep(
     if stored_only and tasks:
         raise ValueError(f"the store {store} is incomplete: it has {n_reused:,} of {n_trials:,} trials")
     if shelf and n_trials and not stored_only:
-        print(f"{n_reused:,} of {n_trials:,} trials reused" + ", as metrics are not stored" * bool(metrics), flush=True)
+        print(f"{n_reused:,} of {n_trials:,} trials reused", flush=True)
+    if shelf and metrics:
+        print("Metrics are not stored, so every trial is computed.")
     if shelf and (names := dict.fromkeys(name for setting in budgets for name in setting.unversioned)):
         print(f"The trials of {', '.join(names)} are not stored. Only those of functions with a .version are.")
     with (
