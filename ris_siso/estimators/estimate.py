@@ -47,6 +47,8 @@ class Estimate:
     """False if no direct path was used, so that the range comes from the wavefront's curvature or from what the
     scenario knows. Either the user is blocked, or it stands among echoes with a known clock and needs none. In that
     case the echoes are not counted."""
+    notes: tuple[str, ...] = ()
+    """Which subcarriers and symbols were left out, though they have pilots. That does not make it unreliable."""
 
     def prior(
         self,
