@@ -174,6 +174,9 @@ def _add_reading_options(parser: ArgumentParser) -> None:
     add("--guard", nargs=2, type=int, metavar=("LOW", "HIGH"), help="empty subcarriers at the edges (default: detect)")
     add("--response", metavar="FILE", help="the receiver's frequency response, as an array or a sweep; or flat")
     add("--reference", metavar="FILE", help="a capture or sweep without echoes, from which to measure that response")
+    add("--profile-shift", type=int, metavar="COUNT", help="symbols by which the profiles came late; negative if early")
+    add("--iq-imbalance", type=complex, metavar="GAIN", help="of the receiver's mirror image, as in 0.04+0.03j")
+    add("--iq-mirror", type=float, metavar="SUBCARRIER", help="about which it mirrors (default: N // 2)")
     facts.add_options(parser)
 
 

@@ -90,6 +90,8 @@ def estimate_lines(estimate: Estimate, scenario: Scenario | None = None) -> dict
         lines["direct path"] = "seen" if estimate.direct_path else _without_direct_path(scenario)
     if estimate.n_direct_echoes is not None:
         lines["echoes"] = f"{estimate.n_direct_echoes} direct, {estimate.n_reflected_echoes} reflected"
+    if estimate.notes:
+        lines["left out"] = "; ".join(estimate.notes)
     return lines | {"reliable": _verdict(estimate)}
 
 
@@ -99,7 +101,8 @@ def table_row(index: int, result: Result, no_direct_path: str = "blocked") -> st
     position = "".join(f" {value:z9.4f}" for value in result.position_m)
     error = "" if result.position_covariance_m2 is None else f"{expected_error(result.position_covariance_m2):.2g}"
     blocked = f" (direct path {no_direct_path})" * (result.reliable and result.direct_path is False)
-    return f"{index:6}{position} {error:>10} {result.clock_bias_s * 1e9:11.3f}  {_verdict(result)}{blocked}"
+    notes = "".join(f" ({note})" for note in result.notes)
+    return f"{index:6}{position} {error:>10} {result.clock_bias_s * 1e9:11.3f}  {_verdict(result)}{blocked}{notes}"
 
 
 def json_row(index: int, result: Result) -> str:
@@ -122,10 +125,10 @@ def csv_rows(path: str | None) -> Iterator[Callable[[int, Result], None]]:
         if isinstance(result, Estimate):
             values = *result.position_m, expected_error(result.position_covariance_m2), result.clock_bias_s
             row |= dict(zip(_NUMBERS, plain((*values, *result.velocity_m_s)), strict=True))
-            row |= {name: getattr(result, name) for name in _FIELDS}
+            row |= {name: getattr(result, name) for name in _FIELDS} | {"notes": "; ".join(result.notes)}
         writer.writerow(row)
 
     with replacing(Path(path).expanduser()) as temporary, temporary.open("w", encoding="utf-8-sig", newline="") as file:
-        writer = csv.DictWriter(file, ["frame", *_NUMBERS, *_FIELDS, "reliable", "problems"])
+        writer = csv.DictWriter(file, ["frame", *_NUMBERS, *_FIELDS, "reliable", "problems", "notes"])
         writer.writeheader()
         yield add

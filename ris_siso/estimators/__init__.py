@@ -1,6 +1,7 @@
 """From a received frame to the user's position, clock bias and velocity."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from .. import checks
 from ..checks import Array
@@ -9,7 +10,7 @@ from ..measurement import Measurement
 from ..scenario import Scenario
 from . import likelihood, paper
 from .estimate import Estimate
-from .observation import Observation, observe
+from .observation import Observation, listed, observe
 
 METHODS: dict[str, Callable[[Observation, Codebook], Estimate]] = {
     "wideband": likelihood.estimate,
@@ -46,13 +47,18 @@ def locate(
     or "narrowband" plane waves. It uses what the scenario knows of the user, and its `ris_response`.
     "paper" is Algorithms 1-8, which use neither and need profiles in +/- pairs.
     Both find radial speeds up to lambda / (4 Tsym).
-    `pilots` is (N,) or (N, L), ones by default; a zero marks a resource element that is not used.
+    `pilots` is (N,) or (N, L), ones by default; a zero marks a resource element that is not used. Subcarriers and
+    symbols that hold only zeros are left out too, and `notes` names them.
     """
     checks.choice("method", method, METHOD_NAMES)
     method = METHOD_NAMES[method]
     checks.choice("model", model, (*likelihood.MODELS, None) if method == "wideband" else ("narrowband", None))
-    observation = observe(frame, scenario, pilots)
+    observation = observe(frame, scenario, pilots, every_symbol=method == "paper")
     codebook.require_fit(scenario)
     if method == "wideband" and model is not None:
-        return likelihood.estimate(observation, codebook, model)
-    return METHODS[method](observation, codebook)
+        estimate = likelihood.estimate(observation, codebook, model)
+    else:
+        estimate = METHODS[method](observation, codebook)
+    left_out = zip(("subcarrier", "symbol"), observation.silent, strict=True)
+    notes = tuple(f"no usable signal in {listed(kind, indices)}" for kind, indices in left_out if indices)
+    return replace(estimate, notes=notes) if notes else estimate

@@ -1,5 +1,6 @@
 """A checked frame with its pilots taken out, from which paths can be subtracted without rewriting it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from math import remainder
@@ -43,6 +44,7 @@ class Observation:
     delay_std_s: float = 0.0  # and how well that reference's mean timing is
     reference_noise_share: float = 0.0  # how much of its own noise such a reference has put into the samples
     still: bool = False  # true to model the frame without acceleration and turn
+    silent: tuple[tuple[int, ...], ...] = ((), ())  # the subcarriers and the symbols that have pilots, but only zeros
 
     @property
     def n_used(self) -> int:
@@ -162,8 +164,24 @@ def _normalized(frame: Array) -> tuple[Array, float, float]:
     return samples, unit, float(np.vdot(samples, samples).real)
 
 
-def observe(frame: Array, scenario: Scenario, pilots: Array | None = None) -> Observation:
-    """Check a received frame and prepare it for the estimators."""
+def listed(kind: str, indices: Sequence[int]) -> str:
+    """As in "symbols 0-2, 30". A long list is cut short."""
+    runs = np.split(indices, np.flatnonzero(np.diff(indices) != 1) + 1)
+    spans = [f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
+    more = f" and {sum(map(len, runs[8:]))} more" * (len(runs) > 8)
+    return f"{kind}{'s' * (len(indices) > 1)} {', '.join(spans[:8])}{more}"
+
+
+def _silent(samples: Array, pilots: Array, first_look: int = 0) -> Array:
+    """The rows that have pilots but hold only zeros: receivers blank guard bands, and leave lost packets empty."""
+    rows = np.flatnonzero(samples[:, first_look] == 0)
+    return rows[~samples[rows].any(axis=1) & np.broadcast_to(pilots, samples.shape)[rows].any(axis=1)]
+
+
+def observe(
+    frame: Array, scenario: Scenario, pilots: Array | None = None, *, every_symbol: bool = False
+) -> Observation:
+    """Check a received frame and prepare it for the estimators. With `every_symbol`, empty ones stay in."""
     frame = np.asarray(frame)
     if frame.shape != scenario.frame_shape:
         cure = "transpose it" if frame.shape == scenario.frame_shape[::-1] else "correct one of them"
@@ -174,16 +192,21 @@ def observe(frame: Array, scenario: Scenario, pilots: Array | None = None) -> Ob
         raise ValueError("locating needs n_subcarriers and n_symbols of at least 4, and ris_shape of at least 2 x 2")
     samples, unit, energy = _normalized(frame)
     pilots = np.ones((len(samples), 1)) if pilots is None else checked_pilots(scenario, pilots)
-    if len(silent := np.flatnonzero(samples[:, 0] == 0)):  # receivers blank the centre and the guard bands
-        heard = np.ones((len(samples), 1), bool)
-        heard[silent, 0] = samples[silent].any(axis=1)
-        pilots = pilots * heard if pilots[heard[:, 0]].any() else pilots
+    rows = _silent(samples, pilots)
+    # Seen from the first row that holds anything, so that blank guard bands do not make every symbol a suspect.
+    first = int(np.argmax(samples[:, 0] != 0))
+    symbols = rows[:0] if every_symbol else _silent(samples.T, pilots.T, first)
+    if len(rows) or len(symbols):
+        heard = np.array(np.broadcast_to(pilots, samples.shape) if len(symbols) else pilots)
+        heard[rows] = heard[:, symbols] = 0
+        pilots = heard if heard.any() else pilots
     if pilots.flat[0] != 0 and (pilots == pilots.flat[0]).all():
         return Observation(scenario, samples, unit, energy)
     samples, amplitudes, symbol_amplitudes, weights = without_pilots(scenario, samples, pilots)
     if not samples.any():
         raise ValueError("frame is zero on every subcarrier that has a pilot; check the order of the pilots")
     energy = float(np.vdot(samples, samples).real)
-    return Observation(
+    seen = Observation(
         scenario, samples, unit, energy, amplitudes, symbol_amplitudes=symbol_amplitudes, weights=weights
     )
+    return replace(seen, silent=(tuple(rows.tolist()), tuple(symbols.tolist())))

@@ -1,5 +1,7 @@
 """Taking the pilots out of a frame, after undoing the inter-carrier interference that mixes them."""
 
+from functools import partial
+
 import numpy as np
 import scipy  # loads `optimize` on first use, as it is slow to import
 from scipy import fft
@@ -18,40 +20,72 @@ def _speed_across_symbols(scenario: Scenario, samples: Array) -> float:
     return step_rad / (2 * scenario.symbol_duration_s * float(doppler_rate(scenario)))
 
 
-def _speed_within_symbols(scenario: Scenario, samples: Array, equalizer: Array, guess_m_s: float) -> float:
-    """The speed whose interference, once undone, lets a few symbols gather best at one delay.
+class _Symbols:
+    """A few symbols, which show the inter-carrier interference. That needs no phase to hold between them."""
 
-    It needs no phase to hold between symbols, and finds offsets of several subcarriers. `guess_m_s` stands unless
-    it loses more than echoes at other speeds could explain.
-    """
-    n_symbols = samples.shape[1]
-    equalizer = np.broadcast_to(equalizer, samples.shape)
-    heard = np.flatnonzero(equalizer.any(axis=0)) if equalizer.strides[1] else np.arange(n_symbols)
-    chosen = heard[np.linspace(0, len(heard) - 1, 4).astype(int)]
-    rows, factors = samples[:, chosen].T, equalizer[:, chosen].T
-    subcarrier_m_s = scenario.wavelength_m * scenario.subcarrier_spacing_hz
+    def __init__(self, scenario: Scenario, rows: Array, factors: Array) -> None:
+        self.scenario, self.rows, self.factors = scenario, rows, factors
+        self.subcarrier_m_s = scenario.wavelength_m * scenario.subcarrier_spacing_hz
+        self.n_bins = 2 * delay_fft_size(scenario)
 
-    def profiles(speed_m_s: float) -> Array:
-        return np.abs(fft.ifft(apply_ici(scenario, rows, -speed_m_s) * factors, 2 * delay_fft_size(scenario))) ** 2
+    def profiles(self, speed_m_s: float) -> Array:
+        return np.abs(fft.ifft(apply_ici(self.scenario, self.rows, -speed_m_s) * self.factors, self.n_bins)) ** 2
 
-    # What leaks between a comb's teeth counts as lost, unless that is where louder traffic lies.
-    powers = np.abs(rows) ** 2
-    total = profiles(guess_m_s).sum() if powers.mean() < 3 * powers[factors != 0].mean() else None
-
-    def gathered(speed_m_s: float) -> float:
-        power = profiles(speed_m_s)
+    def gathered(self, speed_m_s: float, total: float | None = None) -> float:
+        """The share of the energy at one delay, once that speed's interference is undone."""
+        power = self.profiles(speed_m_s)
         return float(power.max(axis=1).sum() / ((total or power.sum()) + 1e-30))
 
-    at_guess = gathered(guess_m_s)
-    reach = min(int(2.2 * MAX_OSCILLATOR_PPM * speed_per_ppm(scenario) / subcarrier_m_s) + 1, 100)
-    best_m_s = max([guess_m_s, *np.arange(-reach, reach + 1) * subcarrier_m_s / 2], key=gathered)
-    bounds = best_m_s - subcarrier_m_s / 3, best_m_s + subcarrier_m_s / 3
-    found = scipy.optimize.minimize_scalar(
-        lambda v: -gathered(v), bounds=bounds, options={"xatol": 1e-3 * subcarrier_m_s}
-    )
-    # The gain must also be more than noise could give: `at_guess` is about the peak's share of the energy.
-    significant = (-found.fun - at_guess) * 2 * delay_fft_size(scenario) * len(chosen) > 30 * (1 - at_guess)
-    return float(found.x) if significant and -found.fun > 1.003 * at_guess else guess_m_s
+    def beats(self, share: float, other: float) -> bool:
+        """Whether it is more by what neither noise nor echoes at other speeds could explain."""
+        return share > 1.003 * other and (share - other) * self.n_bins * len(self.rows) > 30 * (1 - other)
+
+    def speed(self, guess_m_s: float, total: float | None = None) -> float:
+        """The one that gathers most, up to several subcarriers away. `guess_m_s` stands unless it is beaten."""
+        gathered, step_m_s = partial(self.gathered, total=total), self.subcarrier_m_s
+        reach = min(int(2.2 * MAX_OSCILLATOR_PPM * speed_per_ppm(self.scenario) / step_m_s) + 1, 100)
+        best_m_s = max([guess_m_s, *np.arange(-reach, reach + 1) * step_m_s / 2], key=gathered)
+        bounds = best_m_s - step_m_s / 3, best_m_s + step_m_s / 3
+        found = scipy.optimize.minimize_scalar(
+            lambda v: -gathered(v), bounds=bounds, options={"xatol": 1e-3 * step_m_s}
+        )
+        return float(found.x) if self.beats(-found.fun, gathered(guess_m_s)) else guess_m_s
+
+    def nearest_alias(self, speed_m_s: float) -> float:
+        """The lowest speed, whole subcarriers from this one, that still shows a path. A higher one may show another
+        user's."""
+        n_steps = round(speed_m_s / self.subcarrier_m_s)
+        aliases_m_s = speed_m_s - self.subcarrier_m_s * np.linspace(n_steps, 0, abs(n_steps) + 1)
+        by_noise = 3 * np.log(self.n_bins) / self.n_bins
+        return next((float(v) for v in aliases_m_s if self.gathered(v) > by_noise), speed_m_s)
+
+    def leave_unused_empty(self, speed_m_s: float) -> bool:
+        """Whether the elements without pilots then hold no more than the others do beside their paths."""
+        powers, used = np.abs(apply_ici(self.scenario, self.rows, -speed_m_s)) ** 2, self.factors != 0
+        if used.all():
+            return True
+        gain = np.sum(np.abs(self.factors) ** 2, axis=1).mean() / self.n_bins**2
+        noise = np.median(self.profiles(speed_m_s)) / (np.log(2) * gain)
+        return bool(powers[~used].mean() < 3 * noise + 0.01 * powers[used].mean())
+
+
+def _without_interference(scenario: Scenario, samples: Array, equalizer: Array, guess_m_s: float) -> Array:
+    """The samples with the strongest path's interference undone.
+
+    Elements without pilots take part if they hold what leaked from the others, or traffic that leaks alike. If they
+    hold anything else, it must not be spread.
+    """
+    equalizer = np.broadcast_to(equalizer, samples.shape)
+    heard = np.flatnonzero(equalizer.any(axis=0)) if equalizer.strides[1] else np.arange(samples.shape[1])
+    chosen = heard[np.linspace(0, len(heard) - 1, 4).astype(int)]
+    whole = _Symbols(scenario, samples[:, chosen].T, equalizer[:, chosen].T)
+    speed_m_s = whole.speed(guess_m_s, whole.profiles(guess_m_s).sum())  # what leaks away counts as lost
+    if not whole.leave_unused_empty(speed_m_s):
+        alone = _Symbols(scenario, whole.rows * (whole.factors != 0), whole.factors)
+        speed_m_s, alone_m_s = whole.nearest_alias(whole.speed(guess_m_s)), alone.speed(guess_m_s)
+        if not whole.beats(whole.gathered(speed_m_s), alone.gathered(alone_m_s)):
+            samples, speed_m_s = samples * (equalizer != 0), alone_m_s
+    return apply_ici(scenario, samples.T, -speed_m_s).T
 
 
 def without_pilots(
@@ -81,6 +115,5 @@ def without_pilots(
         amplitudes, symbol_amplitudes = amplitudes.astype(float), symbol_amplitudes.astype(float)
     regular = weights is None and scenario.symbol_times_s is None
     guess_m_s = _speed_across_symbols(scenario, samples * equalizer) if regular else 0.0
-    speed_m_s = _speed_within_symbols(scenario, samples, equalizer, guess_m_s)
-    samples = np.ascontiguousarray(apply_ici(scenario, samples.T, -speed_m_s).T * equalizer)
+    samples = np.ascontiguousarray(_without_interference(scenario, samples, equalizer, guess_m_s) * equalizer)
     return samples, amplitudes, symbol_amplitudes, weights

@@ -3,11 +3,13 @@
 from functools import cached_property
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
+from .. import geometry
 from ..checks import Array
 from ..estimators.tones import noise_quantile
 from ..quadrature import centred
+from ..scenario import Scenario
 
 
 def _phasors(phases_rad: Array) -> Array:
@@ -33,13 +35,19 @@ def _aligned(matched: Array) -> Array:
     return matched * _phasors(np.outer(moves, n))
 
 
+def reflection_reach_cells(scenario: Scenario) -> float:
+    """How far behind the direct path the reflected one can be."""
+    return (geometry.longest_excess_delay(scenario) + abs(scenario.ris_delay_s)) * scenario.bandwidth_hz + 1
+
+
 class Band:
     """What the first `n_symbols` symbols show, each with its own delay and gain. Energies share the frame's scale."""
 
     def __init__(self, frame: Array, pilots: Array | None, n_symbols: int = 32) -> None:
         sent = np.broadcast_to(np.ones(1) if pilots is None else np.reshape(pilots, (len(frame), -1)), frame.shape)
-        symbols = np.flatnonzero(sent.any(axis=0) & frame.any(axis=0))[:n_symbols]
+        self.symbols = symbols = np.flatnonzero(sent.any(axis=0) & frame.any(axis=0))[:n_symbols]
         received, sent = (part.T[symbols] for part in (frame, sent))
+        received = received if pilots is None else received * (sent != 0)  # or junk there would set the scale
         received, sent = ((x / max(np.abs(x).max(initial=0), 1e-37)).astype(np.complex64) for x in (received, sent))
         matched, self.weights = received * sent.conj(), np.abs(sent) ** 2 * received.any(axis=0)
         aligned = _aligned(matched)
@@ -164,14 +172,65 @@ class Band:
             spoiled[near[suspect & (misfits > factor * usual)]] = True
         return spoiled
 
+    def strays(self) -> Array:
+        """(N,): true for rows that hold another signal: they continue neither neighbour, or do not follow the path
+        from symbol to symbol."""
+        used, stray = np.flatnonzero(self.strengths), np.zeros(len(self.response), bool)
+        if len(used) < 16:
+            return stray
+        response, strengths = self.response[used], self.strengths[used].astype(float)
+        jumps = np.abs(np.diff(response)) ** 2
+        over_noise = jumps / (1 / strengths[1:] + 1 / strengths[:-1])
+        abrupt = np.pad((jumps > 0.1) & (over_noise > 30 * np.median(over_noise)), 1, constant_values=True)
+        rest = np.sum(np.abs(self.rest) ** 2 / np.maximum(self.weights, 1e-12), axis=0)[used]
+        restless = (rest > 10 * np.median(rest)) & (rest > strengths * np.maximum(np.abs(response) ** 2, 0.1))
+        if (found := (abrupt[1:] & abrupt[:-1]) | restless).any():  # a few rows among junk agree by chance
+            stray[used] = ndimage.binary_closing(np.pad(found, 4, constant_values=True), np.ones(4))[4:-4]
+        return stray
+
+    def steps(self) -> Array:
+        """The rows before which the path's phase jumps, but for the centre. Echoes and filters only bend it."""
+        used = np.flatnonzero(self.strengths)
+        if not self.is_clear or len(used) < 16:
+            return used[:0]
+        turns_rad = np.angle(self.response[used][1:] * self.response[used][:-1].conj()) / np.diff(used)
+        flat = self.response[used] * np.exp(-1j * np.median(turns_rad) * used)
+        sums, doubts = (np.cumsum(np.append(0, x)) for x in (flat, 1 / self.strengths[used].astype(float)))
+        found: list[int] = []
+        for width in (w for w in (1, 2, 4, 8, 16) if 12 * w <= len(used)):  # a small jump shows only over many rows
+            at = np.arange(2 * width, len(used) - 2 * width + 1)
+            means = np.diff([sums[at + k * width] for k in range(-2, 3)], axis=0)
+            before, jump, after = np.diff(means, axis=0)
+            sharp = np.abs(jump - (before + after) / 2) / np.sqrt(doubts[at + 2 * width] - doubts[at - 2 * width])
+            alone = np.maximum(np.abs(before), np.abs(after)) < 0.4 * np.abs(jump)
+            in_phase = np.abs(np.abs(means[2]) - np.abs(means[1])) < 0.5 * np.abs(jump)
+            highest = sharp == ndimage.maximum_filter1d(sharp, 2 * width + 1)
+            for place in at[
+                (sharp > 6 * np.median(sharp)) & (np.abs(jump) > 1e-3 * width) & alone & in_phase & highest
+            ]:
+                found += [place] * all(abs(place - other) > width for other in found)
+        centre = np.searchsorted(used, len(self.response) / 2)
+        return used[sorted(place for place in found if abs(place - centre) > 2)]
+
+
+def _frozen(frame: Array) -> Array:
+    """(N,): true for rows whose size never changes. They have no noise, so no receiver has measured them."""
+    sizes = np.abs(frame[:, :: -(-frame.shape[1] // 16) | 1])
+    sizes = sizes[:, sizes.any(axis=0)]
+    frozen = np.all(np.abs(sizes - sizes[:, :1]) < 1e-6 * sizes[:, :1], axis=1) & (sizes.shape[1] > 3)
+    return frozen & (np.count_nonzero(frozen) < 0.8 * np.count_nonzero(sizes.any(axis=1)))  # else it is a simulation
+
 
 def without_empty_subcarriers(frame: Array, pilots: Array | None) -> Array:
-    """The frame with zeros, which `locate` leaves out, for a spike at the centre and for guard bands of noise."""
+    """The frame with zeros, which `locate` leaves out, for junk, a spike at the centre and guard bands of noise."""
     if min(frame.shape) < 4:
         return frame
+    frame = frame * ~frozen[:, None] if (frozen := _frozen(frame)).any() else frame
     band = Band(frame, pilots)
-    if (spikes := band.spikes()).any():
-        frame = frame * ~spikes[:, None]
+    for _ in range(4):  # loud junk hides the rest
+        if not (spoiled := band.strays() | band.spikes()).any():
+            break
+        frame = frame * ~spoiled[:, None]
         band = Band(frame, pilots)
     return frame * ~guards[:, None] if (guards := band.guards()).any() else frame
 

@@ -1,5 +1,6 @@
 """Captures: one received frame or many, with the profiles (and pilots, and prior) that belong to them."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
@@ -19,9 +20,10 @@ from ..scenario import Prior, Scenario
 from .arrays import Stored
 from .atomic import replacing
 from .band import measure_response, without_empty_subcarriers
-from .conventions import Conventions
+from .conventions import Conventions, without_image
+from .lattice import lattice, placed
 from .layouts import FRAME_LAYOUTS, PROFILE_LAYOUTS, View, as_pilots, as_profiles, find_layout, oriented
-from .responses import given_response, in_file_order, swept_reference, with_ris_response
+from .responses import given_response, swept_reference, with_ris_response
 from .scenario_files import RECEIVER_KEYS, overridden, read_settings, scenario_from
 from .sources import FORMAT_VERSION, beside_sweeps, gather, require_profile_each, sweeps_in
 from .sweeps import read_frame, with_band
@@ -45,6 +47,23 @@ class Capture:
     """What was stated of the file. It has been applied, and `locate_capture` does not question it."""
     swept: bool = field(default=False, repr=False)
     """Whether a network analyser took it. That has no guard bands and no spike at the centre, and its sign is ours."""
+    placed: bool = field(default=False, repr=False)
+    """Whether the file gave each row's frequency, so that no row can be missing unnoticed."""
+
+    def shifted(self, shift: int) -> "Capture":
+        """With profile l - shift for symbol l. Symbols that have none are cut off, and so is half a pair."""
+        n_symbols, size = self.scenario.n_symbols, self.codebook.symbols_per_beam
+        first, end = -(min(shift, 0) // size) * size, (n_symbols - max(shift, 0)) // size * size
+        if end - first < 4:
+            raise ValueError(f"--profile-shift {shift} leaves fewer than 4 of the {n_symbols} symbols")
+        kept, times_s, pilots = slice(first + shift, end + shift), self.scenario.symbol_times_s, self.pilots
+        return replace(
+            self,
+            frame=self.frame[:, kept],
+            scenario=self.scenario.replace(n_symbols=end - first, symbol_times_s=times_s and times_s[kept]),
+            codebook=Codebook(self.codebook.profiles[first:end], self.codebook.prior),
+            pilots=pilots[:, kept] if pilots is not None and pilots.shape == self.frame.shape else pilots,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +78,9 @@ class _Recipe:
     conventions: Conventions
     shared: dict[str, Array]
     swept: bool
+    rows: Array  # the file's row for each subcarrier, or -1
+    placed: bool
+    response: Array | None  # on our grid, if all frames share it
     codebook: Codebook | None = None  # if all frames share it
 
     def make_codebook(self, values: dict[str, Array]) -> Codebook:
@@ -79,15 +101,18 @@ class _Recipe:
 
     def make_pilots(self, values: dict[str, Array], frame: Array) -> Array | None:
         """On our grid, with the receiver's response in them."""
-        conventions, pilots = self.conventions, None
+        conventions, pilots, response = self.conventions, None, self.response
         if "pilots" in values:
             pilots = conventions.signed("pilots", as_pilots(values["pilots"], frame, self.frame_layout))
-            pilots = conventions.arranged(pilots) if len(pilots) == len(frame) else pilots
+            pilots = placed(pilots, self.rows) if len(pilots) == len(frame) else pilots
             checked_pilots(self.scenario, pilots)
         if "frequency_response" in values:
-            response = conventions.arranged(conventions.signed("frame", values["frequency_response"]))
-            pilots = response if pilots is None else (pilots.T * response).T
-        return pilots
+            response = given_response(values["frequency_response"], self.scenario, conventions, self.rows, len(frame))
+        elif response is None and self.placed and (self.rows < 0).any():
+            response = (self.rows >= 0).astype(float)
+        if response is None:
+            return pilots
+        return response if pilots is None else (pilots.T * response).T
 
     def __call__(self, own: dict[str, Array] | FileError) -> Capture:
         if isinstance(own, FileError):
@@ -96,17 +121,39 @@ class _Recipe:
         with blaming(self.path):
             frame = values["Y"] if self.frame_layout == "NxL" else values["Y"].T
             pilots = self.make_pilots(values, frame)
-            frame = conventions.arranged(conventions.signed("frame", frame))
+            frame = placed(_finite_lines(conventions.signed("frame", frame)), self.rows)
+            if conventions.guard is not None:
+                index = np.arange(len(frame))[:, None]
+                frame = np.where(
+                    (index >= conventions.guard[0]) & (index < len(frame) - conventions.guard[1]), frame, 0
+                )
             if not (finite := np.isfinite(frame)).all():
                 if pilots is None or (~finite & (pilots.reshape(len(frame), -1) != 0)).any():
                     raise ValueError("Y holds NaN or infinity")
                 frame = np.where(finite, frame, 0)
-            if conventions.guard is not None:
-                index = np.arange(len(frame))[:, None]
-                frame = frame * ((index >= conventions.guard[0]) & (index < len(frame) - conventions.guard[1]))
             frame = frame if self.swept else without_empty_subcarriers(frame, pilots)
-            codebook = self.codebook or self.make_codebook(values)
-            return Capture(frame, self.make_scenario(values), codebook, pilots, conventions, self.swept)
+            if conventions.iq_imbalance:
+                frame = without_image(frame, conventions.iq_imbalance, conventions.iq_mirror)
+            scenario, codebook = self.make_scenario(values), self.codebook or self.make_codebook(values)
+            capture = Capture(frame, scenario, codebook, pilots, conventions, self.swept, self.placed)
+            return capture.shifted(conventions.profile_shift) if conventions.profile_shift else capture
+
+
+def _finite_lines(frame: Array) -> Array:
+    """With zeros for whole rows and symbols of NaN, which is how many tools mark guard bands and lost packets."""
+    if np.isfinite(frame[0]).all() and np.isfinite(frame[:, 0]).all():
+        return frame
+    absent = ~np.isfinite(frame)
+    return frame if absent.all() else np.where(absent.all(axis=0) | absent.all(axis=1, keepdims=True), 0, frame)
+
+
+def _frequencies_hz(view: View) -> Array:
+    first = _read("frequency_hz", view)
+    if not all(np.array_equal(view.read(index), first) for index in range(1, view.n_frames)):
+        raise ValueError(
+            f"{view.stored.name} differs from frame to frame; save each grid's frames in a file of their own"
+        )
+    return first
 
 
 def _read(role: str, view: View, index: int = 0) -> Array:
@@ -205,6 +252,15 @@ def open_frames(
                 raise ValueError("--band goes with a folder of sweeps; for other captures, use --guard")
             if ("prior_centre_m" in found) != ("prior_radius_m" in found):
                 raise ValueError("prior_centre_m and prior_radius_m go together, and the file holds only one")
+            # One number is a carrier, not a grid. Sweeps and these flags place the rows themselves.
+            arranged = files or gap or conventions.subcarrier_order == "fft"
+            if "frequency_hz" in found and (arranged or max(found["frequency_hz"].shape, default=1) == 1):
+                if "frequency_hz" in names:
+                    raise ValueError("frequency_hz gives each row's frequency, in place of any other such statement")
+                del found["frequency_hz"]
+            n_stated = stated.pop("N", None) if "frequency_hz" in found else None
+            if "frequency_hz" in found and (count := math.prod(found["frequency_hz"].shape)) in found["Y"].shape:
+                stated["N"] = count
             if "N" in stated and {stated["N"] - gap, 2 * (stated["N"] - gap)} & set(found["Y"].shape):
                 stated["N"] -= gap  # the scenario counts the missing subcarriers too
             layouts = "NxL" if files else frame_layout, profile_layout
@@ -218,11 +274,17 @@ def open_frames(
                 "prior_radius_m": [()],
                 "symbol_times_s": [(n_symbols,)],
                 "frequency_response": [(n,)],
+                "frequency_hz": [(n,)],
             }
             views = {"Y": layout.frame, "profiles": layout.profiles}
             views |= {role: layout.view(oriented(stored, flip), *shapes[role]) for role, stored in found.items()}
-            shared = {role: _read(role, views.pop(role)) for role in list(views)[1:] if views[role].frame_axis is None}
             known = known.replace(n_subcarriers=n + gap, n_symbols=n_symbols, ris_shape=ris_shape)
+            rows, response = conventions.arranged(np.arange(1, n + 1)) - 1, None
+            if by_frequency := views.pop("frequency_hz", None):
+                rows, carrier_hz = lattice(_frequencies_hz(by_frequency), known, n_stated)
+                known = known.replace(n_subcarriers=len(rows), carrier_hz=carrier_hz)
+                conventions = replace(conventions, subcarrier_order="rising", centre_gap=0)
+            shared = {role: _read(role, views.pop(role)) for role in list(views)[1:] if views[role].frame_axis is None}
             if (reference := conventions.reference) is not None:
                 with blaming(reference):
                     if (measured := swept_reference(reference, frame_name, known, conventions)) is None:
@@ -233,21 +295,19 @@ def open_frames(
                             names=names,
                             frame_layout=frame_layout,
                             profile_layout=profile_layout,
-                            with_files=[
-                                path,
-                                *with_files,
-                            ],  # for what it lacks, such as profiles
+                            with_files=[path, *with_files],  # for what it lacks, such as profiles
                             conventions=conventions,
                             overrides=overrides,
                         )
-                shared["frequency_response"] = in_file_order(measured, conventions)
-            elif (given := shared.get("frequency_response", conventions.response)) is not None:
+                response = measured * (rows >= 0)
+            elif (given := shared.pop("frequency_response", conventions.response)) is not None:
                 if not (isinstance(given, str) and given == "flat"):
-                    shared["frequency_response"] = given_response(given, known, conventions)
+                    response = given_response(given, known, conventions, rows, n)
                 conventions = replace(conventions, response=given)
             known = with_ris_response(known, states, conventions.s_parameter) if states else known
+            shape = layout.frame_layout, layout.profile_layout, layout.sizes
             recipe = _Recipe(
-                path, known, layout.frame_layout, layout.profile_layout, layout.sizes, conventions, shared, bool(files)
+                path, known, *shape, conventions, shared, bool(files), rows, bool(files or by_frequency), response
             )
             if not views.keys() & {"profiles", "prior_centre_m", "prior_radius_m"}:
                 recipe = replace(recipe, codebook=recipe.make_codebook(shared))
@@ -280,7 +340,7 @@ def read_capture(
 
     A scenario file must give `RECEIVER_KEYS`; sizes that it leaves out come from the capture. `names` maps any of
     `VARIABLES` to its name in the file, and `with_files` hold further variables. The layouts are needed only where a
-    shape is ambiguous. A spike at the centre and guard bands of noise are set to zero.
+    shape is ambiguous. Rows that hold noise, junk or a spike in place of the signal are set to zero.
 
     `path` may be a folder with one Touchstone or Keysight CSV file for each profile. Their frequencies then give the
     band. `overrides` are fields of `Scenario` that replace its own, and `ris_response_files` give its `ris_response`.

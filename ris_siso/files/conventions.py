@@ -48,6 +48,12 @@ class Conventions:
     """The part of an analyser's sweeps to use, both edges included. Its flag is `--band`."""
     ignore: Any = ()
     """Names of files in a folder of sweeps that do not belong, or patterns such as "*error*"."""
+    profile_shift: int | None = None
+    """By how many symbols the profiles came late: symbol l was taken under profile l - shift. It may be negative."""
+    iq_imbalance: complex | None = None
+    """The gain with which the receiver adds to each subcarrier the conjugate of its mirror image."""
+    iq_mirror: float | None = None
+    """The subcarrier about which it mirrors, counted from zero; it may end in .5. By default N // 2, as in an FFT."""
 
     def __post_init__(self) -> None:
         for name, options in [
@@ -80,6 +86,15 @@ class Conventions:
             if low_hz >= high_hz:
                 raise ValueError("--band takes the lowest frequency and then the highest, in hertz, as in 3.4e9 3.6e9")
             object.__setattr__(self, "band_hz", (low_hz, high_hz))
+        if self.profile_shift is not None:
+            object.__setattr__(self, "profile_shift", checks.count("profile_shift", self.profile_shift, -(2**26)))
+        gain = checks.complex_array("iq_imbalance", self.iq_imbalance or 0)
+        if gain.ndim or abs(gain) >= 1:
+            raise ValueError("--iq-imbalance is the image's complex gain, below one in size, as in 0.04+0.03j")
+        if self.iq_mirror is not None and (not gain or checks.positive("iq_mirror", self.iq_mirror) % 0.5):
+            raise ValueError(
+                "--iq-mirror is a subcarrier's number, or halfway between two, and goes with --iq-imbalance"
+            )
         patterns = (self.ignore,) if isinstance(self.ignore, str | Path) else self.ignore or ()
         object.__setattr__(self, "ignore", tuple(Path(pattern).name for pattern in patterns))
 
@@ -117,6 +132,13 @@ class Conventions:
                     f"profiles are not {per_turn} whole-numbered states; check --profiles-as and --phase-bits"
                 )
         return self.signed("profiles", np.exp(2j * np.pi * values / per_turn).astype(np.complex64))
+
+
+def without_image(frame: Array, gain: complex, mirror: float | None = None) -> Array:
+    """The frame before an IQ imbalance. What was blank stays so."""
+    doubled = 2 * (len(frame) // 2) if mirror is None else round(2 * mirror)
+    image = frame[(doubled - np.arange(len(frame))) % len(frame)].conj()
+    return (frame - complex(gain) * image) * (frame != 0) / (1 - abs(complex(gain)) ** 2)
 
 
 def likely_unit(profiles: Array) -> str | None:

@@ -17,13 +17,20 @@ from ..checks import Array
 from ..codebooks import Codebook, steps_per_cosine
 from ..estimators import Estimate, locate
 from ..estimators.candidates import allowed, beamwidths
-from .band import Band, measure_response, without_empty_subcarriers
+from .band import Band, measure_response, reflection_reach_cells, without_empty_subcarriers
 from .captures import Capture
 from .conventions import Conventions, likely_unit
+from .diagnoses import DIAGNOSES
 
 _GAPS = range(1, 12)
 _SURE = 4  # standard deviations
-_SETTLED = {"--conjugate": "none", "--subcarrier-order": "rising", "--centre-gap": "0", "--profiles-as": "coefficients"}
+_SETTLED = {
+    "--conjugate": "none",
+    "--subcarrier-order": "rising",
+    "--centre-gap": "0",
+    "--profiles-as": "coefficients",
+    "--iq-imbalance": "0",
+}
 
 
 def _with_own_response(capture: Capture) -> Array:
@@ -46,9 +53,7 @@ class _Reading:
 
     @cached_property
     def second_path(self) -> tuple[float, float, float]:
-        scenario = self.capture.scenario
-        excess_s = geometry.longest_excess_delay(scenario) + abs(scenario.ris_delay_s)
-        return self.band.second_path(excess_s * scenario.bandwidth_hz + 1)
+        return self.band.second_path(reflection_reach_cells(self.capture.scenario))
 
     @cached_property
     def hidden_gap(self) -> tuple[float, float]:
@@ -266,13 +271,24 @@ def _n_echoes(estimate: Estimate) -> int:
     return (estimate.n_direct_echoes or 0) + (estimate.n_reflected_echoes or 0)
 
 
-def _is_rival(other: Estimate, estimate: Estimate) -> bool:
+def _has_failed(estimate: Estimate, capture: Capture) -> bool:
+    """Whether two paths do not explain the frame. Echoes may be how the fit draws a fault, and a known clock lets it
+    pass over all but the reflected path."""
+    passed_over = estimate.direct_path is False and capture.scenario.known_clock_bias_s is not None
+    return not estimate.reliable or _n_echoes(estimate) > 0 or passed_over
+
+
+def _claimed_m(estimate: Estimate) -> float:
+    covariance_m2 = estimate.position_covariance_m2
+    return 0.005 if covariance_m2 is None else float(np.sqrt(covariance_m2.trace()))
+
+
+def _is_rival(other: Estimate, estimate: Estimate, if_sharper: bool) -> bool:
     if not (other.reliable and estimate.reliable):
         return other.reliable
-    covariance_m2 = estimate.position_covariance_m2
-    claimed_m = 0.005 if covariance_m2 is None else np.sqrt(covariance_m2.trace())
-    apart_m = geometry.distance(other.position_m, estimate.position_m)
-    return bool(apart_m > 2 * claimed_m and _n_echoes(other) <= _n_echoes(estimate))
+    differs = geometry.distance(other.position_m, estimate.position_m) > 2 * _claimed_m(estimate)
+    sharper = if_sharper and _claimed_m(estimate) > 2 * _claimed_m(other)
+    return (differs or sharper) and _n_echoes(other) <= _n_echoes(estimate)
 
 
 def _problem(rivals: list[tuple[_Reading, Estimate]], reliable: bool) -> str:
@@ -291,14 +307,35 @@ def _problem(rivals: list[tuple[_Reading, Estimate]], reliable: bool) -> str:
 
 
 def _rivals(
-    readings: list[_Reading], estimate: Estimate, run: Callable[[Capture], Estimate]
+    readings: list[_Reading], estimate: Estimate, run: Callable[[Capture], Estimate], if_sharper: bool = False
 ) -> list[tuple[_Reading, Estimate]]:
     found = []
     for reading in readings:
         with suppress(ValueError):  # a reading that the method cannot take
-            if _is_rival(other := run(reading.capture), estimate):
+            if _is_rival(other := run(reading.capture), estimate, if_sharper):
                 found.append((reading, other))
     return [pair for pair in found if _n_echoes(pair[1]) <= min(_n_echoes(other) for _, other in found) + 1]
+
+
+def _diagnosed(
+    capture: Capture, estimate: Estimate, run: Callable[[Capture], Estimate], explain: bool
+) -> tuple[Capture, Estimate, _Reading | None, str]:
+    """The capture and its estimate without foreign symbols; that capture mended further, if any diagnosis holds; and
+    the problem that only the user can mend."""
+    reading = _Reading(capture)
+    for look, cause, cure, slow in DIAGNOSES:
+        wanted = not cure or (not slow if estimate.reliable else explain)
+        if not (wanted and _has_failed(estimate, capture)) or (finding := look(reading.capture)) is None:
+            continue
+        cause, cure = cause.format_map(finding.details or {}), cure.format_map(finding.details or {})
+        if finding.mended is None:
+            return capture, estimate, None, f"{cause}; {cure}"
+        reading = reading.then(cause, cure) if cure else reading
+        reading = replace(reading, capture=finding.mended)
+        with suppress(ValueError):
+            if not reading.flags and (other := run(reading.capture)).reliable:
+                capture, estimate = reading.capture, other
+    return capture, estimate, reading if reading.flags else None, ""
 
 
 def locate_capture(
@@ -307,15 +344,22 @@ def locate_capture(
     """As `locate`, with a check of each convention that was not stated: signs, subcarrier order, response.
 
     If another reading fits, the estimate is not reliable, and its first problem names the flag (the field of
-    `Conventions`) that settles it. Without `explain`, no time is spent on an estimate that is unreliable anyway.
+    `Conventions`) that settles it. A fit that fails is also checked for the faults in `DIAGNOSES`. Without
+    `explain`, no time is spent on an estimate that is unreliable anyway.
     """
 
     def run(capture: Capture) -> Estimate:
         return locate(capture.frame, capture.scenario, capture.codebook, method, pilots=capture.pilots, model=model)
 
-    estimate = run(capture)
+    def flagged(problem: str) -> Estimate:
+        return replace(estimate, reliable=False, problems=(problem, *estimate.problems))
+
+    capture, estimate, mended, uneven = _diagnosed(capture, run(capture), run, explain)
+    if mended and (rivals := _rivals([mended], estimate, run, if_sharper=True)):
+        return flagged(_problem(rivals, estimate.reliable))
     for readings in _alternatives(capture, estimate, explain):
+        if uneven:  # a response would take up the jumps, and leave the delays wrong
+            readings = [one for one in readings if "--reference FILE" not in one.flags and not len(one.band.steps())]
         if rivals := _rivals(readings, estimate, run):
-            problems = _problem(rivals, estimate.reliable), *estimate.problems
-            return replace(estimate, reliable=False, problems=problems)
-    return estimate
+            return flagged(_problem(rivals, estimate.reliable))
+    return flagged(uneven) if uneven else estimate

@@ -12,8 +12,9 @@ from ..scenario import Scenario
 from .arrays import open_arrays
 from .band import measure_response
 from .conventions import Conventions
+from .lattice import SLACK, placed
 from .sources import sweeps_in
-from .sweeps import SLACK, describe
+from .sweeps import describe
 from .text import blaming
 from .traces import is_sweep, read_trace
 
@@ -54,14 +55,6 @@ def swept_reference(source: str | Path, frame_name: str, scenario: Scenario, con
     return measure_response(np.column_stack(columns)) if files else None
 
 
-def in_file_order(response: Array, conventions: Conventions) -> Array:
-    """A response on our grid, in the capture's own order and sign, as if it had been given."""
-    n_rows = len(response) - (conventions.centre_gap or 0)
-    rows = np.zeros(n_rows + 1, complex)
-    rows[conventions.arranged(np.arange(1, n_rows + 1))] = response
-    return conventions.signed("frame", rows[1:])
-
-
 def _only_array(path: Path, role: str) -> Array:
     with open_arrays(path) as arrays:
         names = [name for name in arrays if len(arrays) == 1 or name.lower().endswith("response")]
@@ -71,19 +64,22 @@ def _only_array(path: Path, role: str) -> Array:
         return arrays[names[0]]()
 
 
-def given_response(source: Any, scenario: Scenario, conventions: Conventions) -> Array:
-    """The receiver's gain for each row of the capture, from those gains or from a file."""
+def given_response(source: Any, scenario: Scenario, conventions: Conventions, rows: Array, n_rows: int) -> Array:
+    """The receiver's gain on each subcarrier, from a sweep, or from a gain for each of the capture's `n_rows` rows.
+
+    `rows` has the row of each subcarrier.
+    """
     if isinstance(source, str | Path):
         if is_sweep(path := Path(source).expanduser()):
-            return in_file_order(_trace_at(path, _frequencies_hz(scenario), conventions.s_parameter), conventions)
+            return _trace_at(path, _frequencies_hz(scenario), conventions.s_parameter) * (rows >= 0)
         with blaming(source):
-            return given_response(_only_array(path, "frequency_response"), scenario, conventions)
+            return given_response(_only_array(path, "frequency_response"), scenario, conventions, rows, n_rows)
     response = checks.complex_array("frequency_response", source).squeeze()
-    if response.shape != (n_rows := scenario.n_subcarriers - (conventions.centre_gap or 0),):
+    if response.shape != (n_rows,):
         raise ValueError(
             f"frequency_response has shape {response.shape}; give one gain for each of Y's {n_rows} subcarriers"
         )
-    return response
+    return placed(conventions.signed("frame", response), rows)
 
 
 def with_ris_response(scenario: Scenario, paths: Sequence[str | Path], s_parameter: str | None = None) -> Scenario:

@@ -13,12 +13,10 @@ import numpy as np
 from .. import checks
 from ..checks import Array
 from .conventions import Conventions
+from .lattice import SLACK
 from .scenario_files import MAX_ENTRIES
 from .text import FileError, blaming
 from .traces import SWEEP_SUFFIX, is_sweep, read_trace
-
-SLACK = 0.01
-"""The share of a step by which a frequency may be off, as it is when printed with few digits."""
 
 _DIGITS = re.compile(r"([0-9]+)")
 

@@ -7,7 +7,16 @@ from dataclasses import replace
 from .. import checks
 from .arrays import IQ_NAMES, Readers, Stored, joined
 
-VARIABLES = ("Y", "profiles", "pilots", "prior_centre_m", "prior_radius_m", "symbol_times_s", "frequency_response")
+VARIABLES = (
+    "Y",
+    "profiles",
+    "pilots",
+    "prior_centre_m",
+    "prior_radius_m",
+    "symbol_times_s",
+    "frequency_response",
+    "frequency_hz",
+)
 # An optional variable under nearly its name must not be passed over in silence.
 _NEAR_MISSES = {
     "pilots": "pilot|pilots?(mask|symbols)",
@@ -97,7 +106,7 @@ def find_variables(arrays: Readers, names: Mapping[str, str]) -> dict[str, Store
                 f"there is no variable {name!r}; the file holds {held}; name the right one with {flag}"
                 + (" (as I,Q if they are stored apart)" if role == "Y" else ", or add its file with --with")
             )
-        else:
+        elif role in _NEAR_MISSES:
             alike = [s for key, s in arrays.items() if re.fullmatch(_NEAR_MISSES[role], _plain(key).split("/")[-1])]
             near_misses.update((role, stored.name) for stored in _nearest(alike, *place))
         if role == "Y":

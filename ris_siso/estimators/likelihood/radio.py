@@ -16,15 +16,17 @@ from ...channel import DELAY, apply_ici, delay_vector, doppler_rate
 from ...checks import Array
 from ...quadrature import centred
 from ...scenario import Scenario
-from ...state import speed_limit
+from ...state import TOP_SPEED_M_S, speed_limit
 from ...wavefront import unit_phasors
 from ..observation import Observation, sampled_symbols
 from ..tones import delay_fft_size
-from .fit import Fit
+from .fit import DIRECT, Fit
+from .misfit import excess
 from .search import direct_speed
 from .survey import threshold
 
 _EDGE_SUBCARRIERS = 8
+_NEARLY_ALL = 0.9
 _HARMLESS_BIAS_CELLS = 1e-4  # 0.1 mm at Table I
 
 
@@ -66,8 +68,20 @@ def _heard(observation: Observation, symbols: Array) -> Array:
     return symbols if observation.symbol_amplitudes is None else symbols[observation.symbol_amplitudes[symbols] > 0]
 
 
+def _outruns_users(observation: Observation, delay_s: float) -> bool:
+    """Whether the phase at this delay turns steadily, by more from symbol to symbol than any speed that is sought."""
+    tone = delay_vector(observation.scenario, delay_s) * (
+        1 if observation.amplitudes is None else observation.amplitudes
+    )
+    (values,) = observation.along_subcarriers(tone[None].astype(np.complex64))
+    before, after = (part[values[:-1] * values[1:] != 0] for part in (values[:-1], values[1:]))
+    step = np.vdot(before, after)
+    return bool(step.real < 0 and abs(step) > _NEARLY_ALL * np.linalg.norm(before) * np.linalg.norm(after))
+
+
 def is_unsteady(fit: Fit) -> bool:
-    """Whether the direct path drifts faster than a user can, or what is left of it is spread over all speeds.
+    """Whether the direct path's phase and delay do not move as one user's, or what is left of it is spread over all
+    speeds.
 
     Echoes are a few lines among the speeds, and with pairs, reflected paths show in the differences far more than in
     the sums. A radio's faults are in both.
@@ -75,14 +89,24 @@ def is_unsteady(fit: Fit) -> bool:
     observation, delay_s, speed_m_s = fit.observation, fit.direct.line_of_sight[DELAY], direct_speed(fit)
     scenario, symbols = observation.scenario, _heard(observation, sampled_symbols(observation.scenario.n_symbols))
     if len(symbols) > 3:
-        drift_m_s, std_m_s = _drift(scenario, symbols, _earliest_delays(observation, symbols))
+        found_s = _earliest_delays(observation, symbols)
+        drift_m_s, std_m_s = _drift(scenario, symbols, found_s)
         if abs(drift_m_s) > max(0.9 * speed_limit(scenario), 6 * std_m_s):
+            return True
+        lags_behind = abs(speed_m_s - drift_m_s) > max(abs(speed_m_s) / 2, TOP_SPEED_M_S, 6 * std_m_s)
+        if lags_behind and fit.direct.paths.wideband:  # the paper's narrowband channel has no drift
+            return True
+        if _outruns_users(observation, float(np.median(found_s))):
             return True
     tone = delay_vector(scenario, delay_s) * (1 if observation.amplitudes is None else observation.amplitudes)
     probes = np.array([tone, tone * centred(len(tone))])  # phase and gain move the first, and timing the second
     probes = observation.with_ici(probes / np.linalg.norm(probes, axis=1)[:, None], speed_m_s)
     left = fit.remainder.along_subcarriers(probes.astype(np.complex64))
     left *= np.exp(-1j * doppler_rate(scenario) * speed_m_s * scenario.times_s)
+    ramp = scenario.times_s - scenario.times_s.mean()
+    drifting = abs(left[1] @ ramp) ** 2 / (ramp @ ramp)  # what another drift of the delay would explain
+    if drifting > max(_NEARLY_ALL * excess(fit, DIRECT), 2 * threshold(1) * fit.noise) and fit.direct.paths.wideband:
+        return True
     halves = np.array([left[:, :-1:2] + code * left[:, 1::2] for code in (1, -1)]) / np.sqrt(2)
     taper = scipy.signal.windows.nuttall(halves.shape[-1] + 2)[1:-1]
     sums, differences = np.median(np.abs(fft.fft(halves * taper)) ** 2, axis=-1) / (np.log(2) * taper @ taper)
@@ -169,8 +193,11 @@ class Reference:
         common_rad = np.angle(steps.sum())
         steps_rad = np.angle(steps * np.exp(-1j * common_rad))
         by_phase_m_s = float(np.sqrt(len(steps)) * steps_rad.std() / rad_per_m_s.sum())
-        if steps_rad.std() < 0.7 and by_phase_m_s < std_m_s < 0.5 / rad_per_m_s.max():
-            speed_m_s, std_m_s = speed_m_s + (common_rad + steps_rad).sum() / rad_per_m_s.sum(), by_phase_m_s
+        change_m_s = (common_rad + steps_rad).sum() / rad_per_m_s.sum()
+        # A phase that the radio adds to each symbol, as in 5G, is no speed. A small drift is measured to a tenth.
+        agrees = abs(change_m_s) < 6 * std_m_s + 0.2 * abs(speed_m_s)
+        if agrees and steps_rad.std() < 0.7 and by_phase_m_s < std_m_s < 0.5 / rad_per_m_s.max():
+            speed_m_s, std_m_s = speed_m_s + change_m_s, by_phase_m_s
         return speed_m_s, std_m_s, delay_std_s
 
     def steadied(self) -> Observation:
