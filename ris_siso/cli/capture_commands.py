@@ -73,10 +73,8 @@ def _locate_one(arguments: Namespace, capture: Capture) -> None:
 
 
 def _locate_many(arguments: Namespace, n_frames: int, frames: Frames) -> None:
-    from ..experiments.workers import local_pool
-
     options = arguments.method, arguments.model, arguments.workers, not arguments.no_progress and sys.stderr.isatty()
-    results: Any = locate_frames(arguments.capture, n_frames, frames, *options, local_pool)
+    results: Any = locate_frames(arguments.capture, n_frames, frames, *options)
     track = np.full((n_frames if arguments.plot else 0, 4), np.nan)
     settings = read_settings(arguments.scenario) | facts.overrides(arguments)
     no_direct_path = "not used" if settings.keys() & KNOWN else "blocked"

@@ -17,7 +17,7 @@ from ..files.scenario_files import overridden, read_settings, scenario_from
 from ..files.text import blaming
 from ..geometry import require_valid_user
 from ..hardware import Hardware
-from ..nr import PRS_OFFSETS, nr_symbol_times, prs_comb
+from ..nr import PRS_OFFSETS, SYMBOLS_PER_SLOT, nr_symbol_times, prs_comb
 from ..rays import line_of_sight
 from ..scenario import TABLE_I, Prior, Scenario, User
 from . import capture_commands, facts
@@ -46,14 +46,23 @@ def _scenario(arguments: Namespace) -> Scenario:
     return with_ris_response(scenario, arguments.ris_response) if arguments.ris_response else scenario
 
 
+def _nr_symbols(arguments: Namespace, scenario: Scenario) -> Array | None:
+    """Which of 5G's symbols the frame holds, if it takes only some of each slot."""
+    if arguments.prs_symbols is None:
+        return None
+    slots, places = np.divmod(np.arange(scenario.n_symbols), arguments.prs_symbols)
+    return SYMBOLS_PER_SLOT * slots + places
+
+
 def _system(arguments: Namespace) -> tuple[Scenario, Codebook, User, np.random.Generator]:
     if arguments.at_rest and any(arguments.velocity):
         raise ValueError("--at-rest contradicts --velocity; leave out one of them")
     scenario = _scenario(arguments)
-    if arguments.nr_timing:
+    if arguments.nr_timing or arguments.prs_symbols:
         if scenario.symbol_times_s is not None:
-            raise ValueError("the scenario already gives symbol_times_s; leave out --nr-timing")
-        scenario = scenario.replace(symbol_times_s=nr_symbol_times(scenario.subcarrier_spacing_hz, scenario.n_symbols))
+            raise ValueError("the scenario already gives symbol_times_s; leave out --nr-timing and --prs-symbols")
+        symbols = _nr_symbols(arguments, scenario) if arguments.prs_symbols else scenario.n_symbols
+        scenario = scenario.replace(symbol_times_s=nr_symbol_times(scenario.subcarrier_spacing_hz, symbols))
     clock_bias_s = (scenario.known_clock_bias_s or 0.0) if arguments.clock_bias is None else arguments.clock_bias
     user = User(arguments.user, arguments.velocity, clock_bias_s)
     require_valid_user(scenario, user)
@@ -70,7 +79,9 @@ def _system(arguments: Namespace) -> tuple[Scenario, Codebook, User, np.random.G
 
 
 def _pilots(arguments: Namespace, scenario: Scenario) -> Array | None:
-    return None if arguments.comb is None else prs_comb(scenario, arguments.comb)
+    return (
+        None if arguments.comb is None else prs_comb(scenario, arguments.comb, symbols=_nr_symbols(arguments, scenario))
+    )
 
 
 def _bound(arguments: Namespace) -> None:
@@ -118,6 +129,8 @@ def _add_system_options(parser: ArgumentParser) -> None:
     add("--no-direct-path", action="store_true", help="the user is blocked from the BS")
     add("--comb", type=int, choices=list(PRS_OFFSETS), help="send only the comb of 5G's positioning reference signal")
     add("--nr-timing", action="store_true", help="time the symbols as 5G does")
+    slot = "take this many symbols of each 5G slot, with its timing, and start the comb anew in each"
+    add("--prs-symbols", type=int, choices=range(1, SYMBOLS_PER_SLOT + 1), metavar="COUNT", help=slot)
     add("--seed", type=int, default=0)
     facts.add_options(parser)
 

@@ -1,48 +1,40 @@
 """Where tasks run: in this process, on all local cores, or on a Dask cluster."""
 
-import os
-import threading
-import time
-from collections.abc import Generator
-from contextlib import suppress
+from collections.abc import Callable, Generator
 from functools import partial
 
-import psutil
-from joblib import Parallel, delayed
+from joblib import delayed
 
+from ..parallel import DEATH
+from ..parallel import local_pool as local_pool
 from .trials import Outcome, Task, run_task
 
 
-def local_pool(workers: int | None, return_as: str = "generator", **options: int | str) -> Parallel:
-    """joblib's pool of local processes (default: all cores), which end with this one even if it is killed."""
-    return Parallel(workers or -1, return_as=return_as, initializer=_end_with, initargs=(os.getpid(),), **options)
-
-
-def _end_with(parent_pid: int) -> None:
-    def watch() -> None:
-        with suppress(psutil.NoSuchProcess):
-            parent = psutil.Process(parent_pid)
-            while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
-                time.sleep(0.5)
-        os._exit(1)  # only the parent writes results, so there is nothing to save
-
-    threading.Thread(target=watch, daemon=True).start()
-
-
 def run_tasks(tasks: list[Task], workers: int | None, scheduler: str | None) -> Generator[list[Outcome], None, None]:
-    """Outcomes in the order they finish."""
+    """Outcomes in the order they finish. A task that kills its workers is an error, once all others are done."""
+    fatal: list[Task] = []
+
+    def set_aside(task: Task) -> list[Outcome]:
+        fatal.append(task)
+        return []
+
     if scheduler and tasks:
-        yield from _on_cluster(tasks, scheduler)
+        yield from _on_cluster(tasks, scheduler, set_aside)
     elif workers == 1 or len(tasks) <= 1:
         yield from map(run_task, tasks)
     else:
-        parallel = local_pool(workers, "generator_unordered", batch_size=1)
-        yield from parallel(delayed(run_task)(task) for task in tasks)
+        yield from local_pool(workers, "generator_unordered", batch_size=1)(map(delayed(run_task), tasks), set_aside)
+    if fatal:
+        raise ChildProcessError(
+            f"{len(fatal)} of {len(tasks)} tasks failed: {DEATH}; with a store, the finished trials are reused"
+        )
 
 
-def _on_cluster(tasks: list[Task], scheduler: str) -> Generator[list[Outcome], None, None]:
+def _on_cluster(
+    tasks: list[Task], scheduler: str, if_fatal: Callable[[Task], list[Outcome]]
+) -> Generator[list[Outcome], None, None]:
     try:
-        from distributed import Client, as_completed
+        from distributed import Client, KilledWorker, as_completed
     except ImportError as error:
         raise ValueError('scheduler needs Dask: install the extra with pip install ".[cluster]"') from error
     try:
@@ -51,6 +43,10 @@ def _on_cluster(tasks: list[Task], scheduler: str) -> Generator[list[Outcome], N
         raise ValueError(f"no Dask scheduler answers at {scheduler}; check the address") from error
     with client:
         # Wrapped, so that Dask does not look inside the tuples for tasks of its own.
-        futures = [client.submit(partial(run_task, task), pure=False) for task in tasks]
-        for _, outcomes in as_completed(futures, with_results=True, loop=client.loop):
+        futures = {client.submit(partial(run_task, task), pure=False): task for task in tasks}
+        for future in as_completed(futures, loop=client.loop):
+            try:
+                outcomes = future.result()
+            except KilledWorker:
+                outcomes = if_fatal(futures[future])
             yield outcomes

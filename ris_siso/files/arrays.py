@@ -2,6 +2,7 @@
 
 import math
 import pickletools
+import re
 import struct
 import warnings
 import zipfile
@@ -19,11 +20,15 @@ import numpy as np
 from scipy import io, sparse
 
 from ..checks import Array
+from .mat_elements import LimitError, count_arrays, unpacked
 from .scenario_files import MAX_ENTRIES
+from .text import HEX_ADVICE, SIGMF_ADVICE
 
 IQ_NAMES = (("real", "imag"), ("re", "im"), ("i", "q"), ("r", "i"))
 _MATLAB_NUMBERS = {"double", "single", "logical"} | {f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)}
 _BLOCK_BYTES = 2**25
+_MAX_HEADER_BYTES = 2**14
+_MAX_STRUCT_ARRAYS = 20_000
 
 
 class _RefusalError(ValueError):
@@ -34,10 +39,21 @@ class _RefusalError(ValueError):
 def _damage_reported() -> Iterator[None]:
     try:
         yield
-    except (_RefusalError, MemoryError):
+    except (_RefusalError, LimitError, MemoryError):
         raise
     except Exception as error:  # the libraries fail in many ways on a damaged file
         raise ValueError(f"the file is truncated or damaged ({error or type(error).__name__})") from error
+
+
+def _room_bytes(file_bytes: int) -> int:
+    """The most that a file may declare. Measurements hardly compress, and profiles seldom a hundredfold."""
+    return 2**26 + 256 * file_bytes
+
+
+def _beyond(n_bytes: int, file_bytes: int) -> str:
+    if n_bytes <= _room_bytes(file_bytes):
+        return ""
+    return f"it declares {n_bytes:,} bytes, beyond the limit of {_room_bytes(file_bytes):,} for a file of this size"
 
 
 def _iq_fields(dtype: np.dtype) -> tuple[str, ...]:
@@ -61,8 +77,12 @@ class Stored:
     fetch: Callable[[int | None, int], Array] = lambda *_: np.zeros(0)
     other: str = ""  # what it is, if not an array of numbers
     writer: str = "numpy"  # "matlab" stores columns first; plain HDF5 does not say, and is "unknown"
+    item_bytes: int = 0
+    refusal: str = ""  # why it cannot be read, which matters only if it is asked for
 
     def admit(self, axis: int | None = None) -> None:
+        if self.refusal:
+            raise _RefusalError(f"{self.name} cannot be read: {self.refusal}")
         if self.other:
             raise _RefusalError(f"{self.name} must be a plain array of numbers, not {self.other}")
         if math.prod(n for i, n in enumerate(self.shape) if i != axis) > MAX_ENTRIES:
@@ -90,7 +110,7 @@ def _sliced(name: str, shape: tuple[int, ...], dtype: np.dtype, source: Callable
         return source()[() if axis is None else (*[slice(None)] * axis, slice(index, index + 1))]
 
     other = "" if dtype.kind in "biufc" or _iq_fields(dtype) else f"of type {dtype}"
-    return Stored(name, shape, dtype.kind in "biuf", fetch, other, writer)
+    return Stored(name, shape, dtype.kind in "biuf", fetch, other, writer, dtype.itemsize)
 
 
 def _is_pickled_none(content: bytes) -> bool:
@@ -102,12 +122,15 @@ def _is_pickled_none(content: bytes) -> bool:
 
 
 def _npy(name: str, open_file: Callable[[], IO[bytes]], stack: ExitStack) -> Stored:
-    with open_file() as file:
-        old = np.lib.format.read_magic(file) == (1, 0)
-        header = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(file)
-        (shape, columns_first, dtype), start = header, file.tell()
-        if dtype.hasobject and not shape and _is_pickled_none(file.read(1024)):
-            return Stored(name, (0,))
+    with open_file() as whole:
+        file = BytesIO(whole.read(_MAX_HEADER_BYTES))  # NumPy would read a header of any declared length
+    old = np.lib.format.read_magic(file) == (1, 0)
+    header = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(file)
+    (shape, columns_first, dtype), start = header, file.tell()
+    if dtype.hasobject and not shape and _is_pickled_none(file.read(1024)):
+        return Stored(name, (0,))
+    if min(shape, default=0) < 0:
+        raise ValueError(f"{name} has shape {shape}")
     shape = shape[::-1] if columns_first else shape
     stream = cache(lambda: stack.enter_context(open_file()))
 
@@ -168,7 +191,17 @@ def _whole(name: str, shape: tuple[int, ...], dtype: np.dtype, load: Callable[[]
 def _inside(group: h5py.Group, key: str) -> Any:
     """That member, unless it points elsewhere."""
     item = group[key] if isinstance(group.get(key, getlink=True), h5py.HardLink) else None
-    return None if isinstance(item, h5py.Dataset) and (item.is_virtual or item.external) else item
+    if not isinstance(item, h5py.Dataset):
+        return item
+    if item.is_virtual or item.external:
+        return None
+    # What was never written takes no room in the file, but does once it is read. So does each chunk's bookkeeping.
+    shape, chunk = item.shape or (), item.chunks or item.shape or ()
+    n_chunks = math.prod(-(-n // max(size, 1)) for n, size in zip(shape, chunk, strict=True))
+    n_bytes = max(n_chunks, 1) * (math.prod(chunk) * item.dtype.itemsize + 2048)
+    if refusal := _beyond(n_bytes, item.file.id.get_filesize()):
+        raise _RefusalError(refusal)
+    return item
 
 
 def _hdf5(name: str, item: Any, writer: str, seen: set[Any]) -> Iterator[Stored]:
@@ -198,7 +231,7 @@ def _hdf5(name: str, item: Any, writer: str, seen: set[Any]) -> Iterator[Stored]
         if item.id not in seen:
             seen.add(item.id)
             for key in (key for key in item if not key.startswith("#")):
-                yield from _unless_unreadable(f"{name}/{key}".lstrip("/"), _hdf5, _inside(item, key), writer, seen)
+                yield from _unless_unreadable(f"{name}/{key}".lstrip("/"), _member, item, key, writer, seen)
     elif (kind := np.bytes_(item.attrs.get("MATLAB_class", "double")).decode()) not in _MATLAB_NUMBERS:
         yield Stored(name, other=f"a MATLAB {kind}")
     elif item.shape is None or item.attrs.get("MATLAB_empty", 0):
@@ -209,20 +242,17 @@ def _hdf5(name: str, item: Any, writer: str, seen: set[Any]) -> Iterator[Stored]
         yield stored.transposed() if writer == "matlab" else stored
 
 
+def _member(name: str, group: h5py.Group, key: str, writer: str, seen: set[Any]) -> Iterator[Stored]:
+    return _hdf5(name, _inside(group, key), writer, seen)
+
+
 def _unless_unreadable(name: str, walk: Callable[..., Iterator[Stored]], *arguments: Any) -> list[Stored]:
     """A variable that cannot be read matters only if it is asked for."""
     try:
         with _damage_reported():
             return list(walk(name, *arguments))
     except ValueError as error:
-        return [Stored(name, other=f"something unreadable: {error}")]
-
-
-def _load_mat(file: IO[bytes], name: str) -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", UserWarning)
-        file.seek(0)
-        return io.loadmat(file, variable_names=[name])[name]
+        return [Stored(name, refusal=str(error))]
 
 
 def _fields(name: str, value: Any) -> Iterator[Stored]:
@@ -234,11 +264,33 @@ def _fields(name: str, value: Any) -> Iterator[Stored]:
         yield _whole(name, np.shape(value), getattr(value, "dtype", np.dtype(object)), lambda: value)
 
 
-def _mat(file: IO[bytes], head: bytes, size: int) -> Iterator[Stored]:
-    """Variable by variable, since SciPy cannot list a file that holds an object, such as a string or a table."""
+def _mat(file: IO[bytes], head: bytes, size: int) -> list[Stored]:
+    """Variable by variable, since SciPy cannot list a file that holds an object, such as a string or a table.
+
+    Of two with one name the later counts, as in Octave after `save -append`.
+    """
     order, position = "<" if head[126:] == b"IM" else ">", 128
+    variables: dict[str, list[Stored]] = {}
+    # Structs are read to be listed, so all of them share one allowance.
+    bytes_left, arrays_left = _room_bytes(size), _MAX_STRUCT_ARRAYS + size // 64
+
+    def load(name: str, place: int, max_bytes: int) -> Any:
+        nonlocal arrays_left
+        content = unpacked(file, head, place, order, max_bytes + 4096)
+        arrays_left -= count_arrays(content.getbuffer(), order, arrays_left)
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", UserWarning)
+            return io.loadmat(content, variable_names=[name])[name]
+
+    def members(name: str, place: int, n_bytes: int) -> Iterator[Stored]:
+        nonlocal bytes_left
+        if n_bytes > min(bytes_left, 16 * MAX_ENTRIES):
+            raise _RefusalError(f"this struct declares {n_bytes:,} bytes, beyond the limit; save it with -v7.3")
+        bytes_left -= n_bytes
+        return _fields(name, load(name, place, n_bytes))
+
     while position < size:
-        file.seek(position)
+        file.seek(place := position)
         start = file.read(4096)
         code, n_bytes = struct.unpack(order + "II", start[:8])
         start, position = start[: 8 + n_bytes], position + 8 + n_bytes
@@ -249,34 +301,51 @@ def _mat(file: IO[bytes], head: bytes, size: int) -> Iterator[Stored]:
         if flags & 0xFF == 17:  # an object, whose name comes first: in its tag if it is short
             tag, length = struct.unpack(order + "II", start[24:32])
             name = (start[28 : 28 + (tag >> 16)] if tag >> 16 else start[32 : 32 + length]).decode("latin1")
-            yield Stored(name, other="a MATLAB object")
+            variables[name] = [Stored(name, other="a MATLAB object")]
             continue
         ((name, shape, kind),) = io.whosmat(BytesIO(head + start))
-        if kind == "struct" and n_bytes <= 16 * MAX_ENTRIES:
-            yield from _unless_unreadable(name, lambda name: _fields(name, _load_mat(file, name)))
+        if kind == "struct":
+            variables[name] = _unless_unreadable(name, members, place, n_bytes)
         elif kind in _MATLAB_NUMBERS or kind == "sparse":
-            yield _whole(name, shape, np.dtype(complex if flags & 0x800 else float), partial(_load_mat, file, name))
+            loader = partial(load, name, place, min(n_bytes, 32 * math.prod(shape), _room_bytes(size)))
+            variables[name] = [_whole(name, shape, np.dtype(complex if flags & 0x800 else float), loader)]
         elif not name.startswith("__"):
-            yield Stored(name, other=f"a MATLAB {kind}")
+            variables[name] = [Stored(name, other=f"a MATLAB {kind}")]
+    return [stored for found in variables.values() for stored in found]
+
+
+def _npz(file: IO[bytes], stack: ExitStack) -> list[Stored]:
+    archive = stack.enter_context(zipfile.ZipFile(file))
+    members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+    if any(member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for member in members):
+        raise _RefusalError("its compression cannot be unpacked within a limit; save it with numpy.savez_compressed")
+    return [_npy(member.filename[:-4], partial(archive.open, member), stack) for member in members]
 
 
 def _listing(path: Path, stack: ExitStack) -> list[Stored]:
     if path.is_dir():
         return [stored for file in sorted(path.glob("*.npy")) for stored in _listing(file, stack)]
+    found, size = _contents(path, stack), path.stat().st_size
+    return [replace(s, refusal=s.refusal or _beyond(math.prod(s.shape) * s.item_bytes, size)) for s in found]
+
+
+def _contents(path: Path, stack: ExitStack) -> list[Stored]:
     file = stack.enter_context(path.open("rb"))
+    if path.suffix.lower().startswith(".sigmf"):
+        raise ValueError(SIGMF_ADVICE)
     head = file.read(128)
     with _damage_reported():
         if head.startswith(b"\x93NUMPY"):
             return [_npy(path.stem, lambda: path.open("rb"), stack)]
         if head[:2] == b"PK":
-            archive = stack.enter_context(zipfile.ZipFile(file))
-            members = (member for member in archive.namelist() if member.endswith(".npy"))
-            return [_npy(member[:-4], partial(archive.open, member), stack) for member in members]
+            return _npz(file, stack)
         if (by_matlab := head.startswith(b"MATLAB 7.3")) or h5py.is_hdf5(path):
             root = stack.enter_context(h5py.File(path, "r"))["/"]
             return list(_hdf5("", root, "matlab" if by_matlab else "unknown", set()))
         if head[126:] in (b"IM", b"MI"):
-            return list(_mat(file, head, path.stat().st_size))
+            return _mat(file, head, path.stat().st_size)
+        if re.search(rb"(?i)0x[0-9a-f]{4}|[0-9a-f]{32}", head.replace(b"\0", b"")):
+            raise _RefusalError(f"this is text, not a file of arrays; {HEX_ADVICE}")
         if len(head) < 128:
             raise EOFError(f"it has only {len(head)} bytes")
     raise ValueError("this is none of .npz, .npy, .mat (v5, v7, v7.3) and HDF5; in Octave, save with -v7 or -hdf5")

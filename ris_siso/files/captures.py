@@ -27,7 +27,7 @@ from .responses import given_response, swept_reference, with_ris_response
 from .scenario_files import RECEIVER_KEYS, overridden, read_settings, scenario_from
 from .sources import FORMAT_VERSION, beside_sweeps, gather, require_profile_each, sweeps_in
 from .sweeps import read_frame, with_band
-from .text import FileError, blaming
+from .text import SIGMF_ADVICE, FileError, blaming
 from .variables import VARIABLES, find_variables, named, variable_flag
 
 __all__ = ["VARIABLES", "Capture", "open_frames", "read_capture", "read_recording", "variable_flag", "write_capture"]
@@ -242,7 +242,8 @@ def open_frames(
         else:
             arrays = gather([path, *with_files], frame_name, stack)
             if Path(path).expanduser().is_dir() and arrays.keys() <= {"profiles"}:
-                raise FileError(f"{path}: this folder holds no Touchstone or Keysight CSV files, and no Y.npy")
+                lack = "this folder holds no Touchstone or Keysight CSV files, and no Y.npy"
+                raise FileError(f"{path}: {SIGMF_ADVICE if any(Path(path).expanduser().glob('*.sigmf*')) else lack}")
             known, stated = _stated(scenario, overrides or {}, None)
         with blaming(path):
             found, gap = find_variables(arrays, names), conventions.centre_gap or 0

@@ -7,9 +7,11 @@ import numpy as np
 
 from ..checks import Array
 from ..rays import Multipath, Rays
-from .text import blaming, read_text
+from .text import FileError, blaming, read_text
 
 _SENT_DBM = 30.0
+_MAX_EMPTY_LISTS = 10_000
+_FROM_ZENITH = "elevations must count up from the horizon, not down from the zenith; write 90 minus each of them"
 
 
 class RayTracedSite(NamedTuple):
@@ -29,10 +31,14 @@ def _numbers(line: str) -> list[float] | None:
 def _blocks(path: Path, n_columns: int) -> list[Array]:
     """The tables between `<ue>` lines. A title above the first row is skipped."""
     blocks: list[list[list[float]]] = [[]]
+    n_empty = 0
     with blaming(path):
         for number, line in enumerate(read_text(path).split("\n"), 1):
             row = _numbers(line)
             if line.strip().lower() == "<ue>":
+                n_empty += not blocks[-1]
+                if n_empty > _MAX_EMPTY_LISTS:
+                    raise ValueError(f"its users without any ray are beyond the limit of {_MAX_EMPTY_LISTS:,}")
                 blocks.append([])
             elif row is None and blocks == [[]] and line.lstrip()[0] not in "+-.0123456789":
                 continue
@@ -56,6 +62,8 @@ def read_rays(path: str | Path) -> list[Rays]:
     result = []
     with blaming(path):
         for phase_deg, delay_s, power_dbm, *angles_deg in (block.T for block in _blocks(Path(path), 7)):
+            if (steepest_deg := np.abs(angles_deg[1::2]).max(initial=0)) > 90.01:
+                raise ValueError(f"it holds an elevation of {steepest_deg:.4g} degrees; {_FROM_ZENITH}")
             gain = 10 ** (np.minimum(power_dbm - _SENT_DBM, 300) / 20) * np.exp(1j * np.radians(phase_deg))
             result.append(Rays(gain, delay_s, _direction(*angles_deg[2:]), _direction(*angles_deg[:2])))
     return result
@@ -81,5 +89,10 @@ def read_site(folder: str | Path) -> RayTracedSite:
         exactly(n_items, read_rays(folder / name), name)
         for name, n_items in [("Info_BR.txt", 1), ("Info_BM.txt", len(users_m)), ("Info_RM.txt", len(users_m))]
     )
+    # Level rays are at 90 degrees from the zenith, which is a possible elevation too.
+    link_m = (bs_m - ris_m)[0]
+    vertical = len(bs_ris) and np.abs([bs_ris.departure, bs_ris.arrival])[..., 2].min() > 0.9999
+    if vertical and abs(link_m[2]) < np.linalg.norm(link_m[:2]):
+        raise FileError(f"{folder / 'Info_BR.txt'}: its rays are all vertical, unlike the link; {_FROM_ZENITH}")
     rays = [Multipath(direct, bs_ris, onward) for direct, onward in zip(bs_user, ris_user, strict=True)]
     return RayTracedSite(bs_m[0], ris_m[0], users_m, rays)

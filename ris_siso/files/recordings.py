@@ -1,6 +1,7 @@
 """Locating from each frame of a recording, on all cores and in constant memory."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from tqdm.auto import tqdm
 
 from .. import checks
 from ..estimators import METHOD_NAMES, Estimate
+from ..parallel import DEATH, Pool, local_pool
 from ..scenario import Scenario
 from .captures import Capture, open_frames
 from .misreadings import locate_capture
@@ -34,6 +36,8 @@ def _locate_batch(
             results.append(FileError(str(error)))  # without the traceback, which holds the frame
         except ArithmeticError as error:
             results.append(FileError(f"{path}: the frame's numbers cannot be fitted ({error})"))
+        except MemoryError:
+            results.append(FileError(f"{path}: not enough memory for this frame; use fewer workers (--workers)"))
     return results
 
 
@@ -45,7 +49,7 @@ def locate_frames(
     model: str | None,
     workers: int | None,
     progress: bool,
-    pool: Callable[..., Parallel] = Parallel,
+    pool: Callable[..., Parallel] = local_pool,
 ) -> Iterator[Estimate | FileError]:
     """`locate_recording`, for what `open_frames` gave."""
     checks.choice("method", method, METHOD_NAMES)
@@ -53,9 +57,19 @@ def locate_frames(
     numbered = enumerate(frames)
     batches = iter(lambda: list(islice(numbered, _BATCH)), [])
     calls = (delayed(_locate_batch)(path, batch, method, model) for batch in batches)
-    parallel = pool(n_jobs if n_frames > _BATCH else 1, return_as="generator", batch_size=1, max_nbytes=None)
+    start = partial(pool, n_jobs if n_frames > _BATCH else 1, return_as="generator", batch_size=1, max_nbytes=None)
+
+    def one_by_one(_: Any, batch: list[Any], *options: Any) -> list[Estimate | FileError]:
+        """So that a frame that kills its worker costs only its own row."""
+        if len(batch) == 1:
+            return [FileError(f"{path}: {DEATH}")]
+        return [row for one in batch for rows in run([delayed(_locate_batch)(path, [one], *options)]) for row in rows]
+
+    def run(calls: Iterable[Any]) -> Any:
+        return parallel(calls, one_by_one) if isinstance(parallel := start(), Pool) else parallel(calls)
+
     with threadpool_limits(1), tqdm(total=n_frames, unit="frame", disable=not progress, leave=False) as bar:
-        for results in parallel(calls):
+        for results in run(calls):
             bar.update(len(results))
             yield from results
 

@@ -7,6 +7,10 @@ from pathlib import Path
 
 MAX_TEXT_BYTES = 64 * 2**20
 
+_RECIPE = 'the recipe "{}" on the book\'s page "Files and commands" (book/files.md)'
+HEX_ADVICE = f"for a controller's hexadecimal words, follow {_RECIPE.format('Hexadecimal profiles')}"
+SIGMF_ADVICE = f"a SigMF recording holds raw samples, not a frame; follow {_RECIPE.format('SigMF recordings')}"
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from .. import checks
 from .arrays import IQ_NAMES, Readers, Stored, joined
+from .text import HEX_ADVICE
 
 VARIABLES = (
     "Y",
@@ -41,6 +42,8 @@ def _group(stored: Stored) -> str:
 
 
 def _pair(name: str, real: Stored, imag: Stored) -> Stored:
+    if real.refusal or imag.refusal:
+        return replace(real, name=name, refusal=real.refusal or imag.refusal)
     if real.shape != imag.shape or not (real.is_real and imag.is_real):
         raise ValueError(f"{real.name} and {imag.name} must be real and of one shape, to serve as I and Q")
     return replace(real, name=name, is_real=False, fetch=lambda *part: joined(real(*part), imag(*part)))
@@ -95,13 +98,16 @@ def find_variables(arrays: Readers, names: Mapping[str, str]) -> dict[str, Store
             raise ValueError(f"several variables could be {role}: {listed}; choose one with {flag}")
         if candidates:
             (stored,) = candidates
+            if role == "profiles" and stored.other:
+                raise ValueError(f"{stored.name} must be a plain array of numbers, not {stored.other}; {HEX_ADVICE}")
             stored.admit(max(0, len(stored.shape) - 1, key=stored.shape.__getitem__) if stored.shape[2:] else None)
             if 0 not in stored.shape:
                 found[role] = stored
             elif required:
                 raise ValueError(f"{name} is empty")
         elif required or role in names:
-            held = ", ".join(map(repr, list(arrays)[:12])) or "nothing"
+            held = ", ".join(f"{s.name!r}{f' ({s.refusal})' * bool(s.refusal)}" for s in list(arrays.values())[:12])
+            held = held or "nothing"
             raise ValueError(
                 f"there is no variable {name!r}; the file holds {held}; name the right one with {flag}"
                 + (" (as I,Q if they are stored apart)" if role == "Y" else ", or add its file with --with")
