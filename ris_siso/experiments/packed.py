@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..files.arrays import open_arrays
 from ..files.atomic import replacing
 from ..files.text import blaming
 from .setting import Setting
@@ -42,6 +43,9 @@ def _load(path: Path) -> xr.Dataset:
     with blaming(path):
         path.stat()  # a missing file is not a damaged one
         try:
+            with open_arrays(path) as arrays:  # xarray would allocate whatever the file declares
+                if any(stored.refusal for stored in arrays.values()):
+                    raise ValueError("it declares more than it can hold")
             packed = xr.load_dataset(path, engine="h5netcdf")
             if packed.format_version > FORMAT_VERSION:
                 raise NewerFormatError(f"it has format version {packed.format_version}; upgrade ris-siso to read it")
