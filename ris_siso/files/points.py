@@ -18,7 +18,7 @@ _TOTAL = re.compile(r"(grand )?(total|sum)s?:?", re.IGNORECASE)
 
 
 def _separator(line: str) -> str:
-    if re.fullmatch(r"(\s*[-+]?\d+(,\d+)?( +|$)){3}", line):  # decimal commas between spaces
+    if re.fullmatch(r"(\s*+[-+]?\d++(,\d++)?( ++|$)){3}", line):  # decimal commas between spaces
         return " "
     return next((mark for mark in "\t;|" if mark in line), "," if line.count(",") > 1 else " ")
 
@@ -53,7 +53,7 @@ def read_points(path: str | Path) -> Array:
     points: list[list[float]] = []
     columns: list[tuple[int, int]] = []  # the place of x, y and z, and their units in a metre
     small: list[tuple[int, str]] = []  # each cell in cm or mm, and its line
-    n_columns, separator = 0, ""
+    n_columns, separator, total = 0, "", np.zeros(3)
     with blaming(path):
         for number, line in enumerate(read_text(path, 2**20).split("\n"), 1):
             bare = _COMMENT.sub("", line)  # NumPy writes its heading as a comment
@@ -85,8 +85,9 @@ def read_points(path: str | Path) -> Array:
                     f"line {number} is not a point: {line.strip()[:60]!r}; write x, y and z in metres, "
                     "or name those columns in a heading"
                 )
-            if points and any(map(_TOTAL.fullmatch, cells)) and np.allclose(point, np.sum(points, axis=0), atol=0.01):
+            if points and any(map(_TOTAL.fullmatch, cells)) and np.allclose(point, total, atol=0.01):
                 continue
+            total += point
             points.append(point)
             small += [(number, cells[i]) for i, unit in columns if unit > 1]
         _refuse_thousands(small)

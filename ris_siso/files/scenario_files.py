@@ -45,7 +45,7 @@ def _gains(value: Any) -> Any:
             raise ValueError("ris_response must be one list of gains, or two equally long lists")
         return [_gains(item) for item in value]
     try:
-        return complex(re.sub(r"\s*([-+])\s*", r"\1", re.sub(r"i\s*$", "j", str(value))))
+        return complex(re.sub(r" ?([-+]) ?", r"\1", re.sub(r"i$", "j", " ".join(str(value).split()))))
     except ValueError:
         raise ValueError(f'ris_response holds {value!r:.40}; list complex gains as in ["1", "0.9+0.2j"]') from None
 

@@ -13,7 +13,7 @@ import numpy as np
 from .. import checks
 from ..checks import Array
 from .conventions import Conventions
-from .lattice import SLACK
+from .lattice import MAX_SUBCARRIERS_PER_ROW, SLACK
 from .scenario_files import MAX_ENTRIES
 from .text import FileError, blaming
 from .traces import SWEEP_SUFFIX, is_sweep, read_trace
@@ -116,7 +116,7 @@ def _in_band(file: Path, conventions: Conventions) -> tuple[Array, Array]:
 
 
 def read_frame(files: Sequence[Path], conventions: Conventions) -> tuple[Array, Array]:
-    """The evenly spaced frequencies that these files share, and a column for each file."""
+    """The evenly spaced frequencies that these files share, and a column for each file: zero where none was swept."""
     traces = []
     for file in files:
         traces.append(_in_band(file, conventions))
@@ -125,7 +125,12 @@ def read_frame(files: Sequence[Path], conventions: Conventions) -> tuple[Array, 
     grids = [frequencies_hz.tobytes() for frequencies_hz, _ in traces]
     usual = grids.index(Counter(grids).most_common(1)[0][0])  # so that the odd one is blamed, even if it comes first
     usual_hz = traces[usual][0]
-    even_hz, step_hz = np.linspace(usual_hz[0], usual_hz[-1], len(usual_hz), retstep=True)
+    gaps_hz = np.diff(usual_hz)  # segments of one step may leave out whole steps between them
+    places = np.append(0, np.cumsum(np.rint(gaps_hz / gaps_hz[gaps_hz < 1.5 * gaps_hz.min()].mean())))
+    if places[-1] >= min(MAX_SUBCARRIERS_PER_ROW * len(places), MAX_ENTRIES / len(files)):
+        places = np.arange(len(places))
+    places = places.astype(int)
+    even_hz, step_hz = np.linspace(usual_hz[0], usual_hz[-1], places[-1] + 1, retstep=True)
     for file, (own_hz, _) in zip(files, traces, strict=True):
         if own_hz.shape != usual_hz.shape or np.abs(own_hz - usual_hz).max() > SLACK * step_hz:
             theirs = "others between them" if describe(own_hz) == describe(usual_hz) else describe(usual_hz)
@@ -133,13 +138,15 @@ def read_frame(files: Sequence[Path], conventions: Conventions) -> tuple[Array, 
                 f"{file}: it has another frequency grid, {describe(own_hz)}, where {files[usual].name} has {theirs}; "
                 "all sweeps must share one"
             )
-    if np.abs(usual_hz - even_hz).max() > SLACK * step_hz:
+    if np.abs(usual_hz - even_hz[places]).max() > SLACK * step_hz:
         raise FileError(
             f"{files[usual]}: its frequencies are not evenly spaced, but {np.diff(usual_hz).min():.6g} to "
             f"{np.diff(usual_hz).max():.6g} Hz apart; use a linear sweep, saved with all digits, "
             "or choose one segment with --band"
         )
-    return even_hz, np.column_stack([values for _, values in traces])
+    frame = np.zeros((len(even_hz), len(files)), complex)
+    frame[places] = np.column_stack([values for _, values in traces])
+    return even_hz, frame
 
 
 def with_band(settings: Mapping[str, Any], frequencies_hz: Array) -> dict[str, Any]:

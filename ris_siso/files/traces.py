@@ -119,8 +119,9 @@ def _option_line(line: str) -> str:
 
 
 def _touchstone(text: str, suffix: str, wanted: str | None, or_default: bool) -> tuple[str, Array, Array]:
-    text = re.sub(r"(?is)\[begin information].*?\[end information]", lambda match: "\n" * match[0].count("\n"), text)
-    if re.search(r"(?im)^\s*\[matrix format]\s*(lower|upper)", text):  # scikit-rf fills the wrong half otherwise
+    block = r"(?is)\[begin information].*?(\[end information]|\Z)"
+    text = re.sub(block, lambda match: "\n" * match[0].count("\n"), text)
+    if re.search(r"(?im)^[ \t]*\[matrix format]\s*(lower|upper)", text):  # scikit-rf fills the wrong half otherwise
         text = text.replace("21_12", "12_21")
     # A spreadsheet quotes the comments that hold a comma.
     bare = {n: line for n, whole in enumerate(text.split("\n"), 1) if (line := whole.split("!")[0].strip('" \t'))}
@@ -128,6 +129,10 @@ def _touchstone(text: str, suffix: str, wanted: str | None, or_default: bool) ->
     if not options:
         raise ValueError("it has no option line, such as # Hz S RI R 50, to say what its numbers mean")
     rows = {number: line.split() for number, line in bare.items() if line[0] not in "#["}
+    # scikit-rf allocates a matrix for as many ports as are declared.
+    for line in (line for line in bare.values() if line.lower().startswith("[number of ports]")):
+        if not re.fullmatch(r"\d{1,2}", count := line.partition("]")[2].strip()):
+            raise ValueError(f"its number of ports is {count[:40]!r}, not a count within the limit of 99")
     bare |= {options[0]: _option_line(bare[options[0]]), **dict(zip(rows, _numbers(rows), strict=True))}
     frequencies_hz, matrices, n_noise = _parsed(list(bare.values()), suffix)
     # In version 1 each frequency starts a line, which makes that line's count odd. scikit-rf only counts numbers.
