@@ -135,6 +135,25 @@ class Band:
         doubt = np.sqrt(self.noise / 2) / (abs(mixing[4, 4] * gain * step_rad) + 1e-30)
         return float((step / gain).imag / step_rad), float(doubt)
 
+    def second_path_jumps(self, reach_cells: float) -> bool:
+        """Whether its phase jumps at the centre against the first path's, as across a gap of any width."""
+        n_subcarriers, lag = len(self.response), self.second_path(reach_cells)[0]
+        if abs(lag) < 2 or not self.is_clear:
+            return False
+        gap, doubt = self.gap_in_second_path(lag, True)
+        if np.isfinite(doubt) and abs(gap) > 0.5 + 4 * doubt:
+            return True
+        turns = np.outer(lag + np.linspace(-1.5, 1.5, 61), np.arange(n_subcarriers) / n_subcarriers)
+        probes, halves = (
+            _phasors(2 * np.pi * turns) * self.response.conj(),
+            np.split(np.arange(n_subcarriers), [n_subcarriers // 2]),
+        )
+        sums = [probes[:, half] @ self.rest[:, half].T for half in halves]
+        norms = [self.weights[:, half] @ np.abs(self.response[half]) ** 2 + 1e-30 for half in halves]
+        whole = np.sum(np.abs(sums[0] + sums[1]) ** 2 / (norms[0] + norms[1]), axis=1).max()
+        apart = np.sum(np.abs(sums[0]) ** 2 / norms[0] + np.abs(sums[1]) ** 2 / norms[1], axis=1).max()
+        return bool(apart - whole > 0.02 * apart + self.noise * (len(self.sizes) + 6 * np.sqrt(len(self.sizes))))
+
     def guards(self) -> Array:
         """(N,): true for the subcarriers at either edge that hold only noise, where the signal ends abruptly."""
         used, empty = np.flatnonzero(self.strengths), np.zeros(len(self.response), bool)
@@ -188,8 +207,8 @@ class Band:
             stray[used] = ndimage.binary_closing(np.pad(found, 4, constant_values=True), np.ones(4))[4:-4]
         return stray
 
-    def steps(self) -> Array:
-        """The rows before which the path's phase jumps, but for the centre. Echoes and filters only bend it."""
+    def steps(self, central: bool = False) -> Array:
+        """The rows before which the path's phase jumps: those at the centre, or all others. Echoes and filters only bend it."""
         used = np.flatnonzero(self.strengths)
         if not self.is_clear or len(used) < 16:
             return used[:0]
@@ -210,7 +229,7 @@ class Band:
             ]:
                 found += [place] * all(abs(place - other) > width for other in found)
         centre = np.searchsorted(used, len(self.response) / 2)
-        return used[sorted(place for place in found if abs(place - centre) > 2)]
+        return used[sorted(place for place in found if (abs(place - centre) <= 2) == central)]
 
 
 def _frozen(frame: Array) -> Array:

@@ -134,6 +134,7 @@ class _Recipe:
             frame = frame if self.swept else without_empty_subcarriers(frame, pilots)
             if conventions.iq_imbalance:
                 frame = without_image(frame, conventions.iq_imbalance, conventions.iq_mirror)
+                frame = without_empty_subcarriers(frame, pilots)  # junk under zero pilots has now been mirrored
             scenario, codebook = self.make_scenario(values), self.codebook or self.make_codebook(values)
             capture = Capture(frame, scenario, codebook, pilots, conventions, self.swept, self.placed)
             return capture.shifted(conventions.profile_shift) if conventions.profile_shift else capture

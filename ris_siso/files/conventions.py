@@ -135,10 +135,12 @@ class Conventions:
 
 
 def without_image(frame: Array, gain: complex, mirror: float | None = None) -> Array:
-    """The frame before an IQ imbalance. What was blank stays so."""
+    """The frame before an IQ imbalance. What was blank stays so, and a few rows whose mirror is blank join it."""
     doubled = 2 * (len(frame) // 2) if mirror is None else round(2 * mirror)
     image = frame[(doubled - np.arange(len(frame))) % len(frame)].conj()
-    return (frame - complex(gain) * image) * (frame != 0) / (1 - abs(complex(gain)) ** 2)
+    lone = frame.any(axis=1) & ~image.any(axis=1)
+    kept = (frame != 0) & ~(lone & (lone.sum() < frame.any(axis=1).sum() / 2))[:, None]
+    return (frame - complex(gain) * image) * kept / (1 - abs(complex(gain)) ** 2)
 
 
 def likely_unit(profiles: Array) -> str | None:

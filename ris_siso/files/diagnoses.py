@@ -16,7 +16,7 @@ from ..estimators.candidates import candidate_directions
 from ..estimators.likelihood.search import best_matches, speeds_between, steering
 from ..estimators.observation import listed
 from ..state import speed_limit, top_speed
-from .band import Band, reflection_reach_cells
+from .band import Band, reflection_reach_cells, without_empty_subcarriers
 from .captures import Capture
 from .conventions import without_image
 
@@ -78,10 +78,13 @@ def _broken_pairs(capture: Capture) -> Finding | None:
 
 
 def _missing_rows(capture: Capture) -> Finding | None:
-    """The phase jumps between rows. A jump at the centre is a matter of the conventions."""
+    """The phase jumps between rows. At the centre a receiver's response may do that too, but to both paths alike."""
     if capture.placed:
         return None
-    steps = Band(capture.frame, capture.pilots, capture.frame.shape[1]).steps()
+    band = Band(capture.frame, capture.pilots, capture.frame.shape[1])
+    steps, central = band.steps(), band.steps(central=True)
+    if len(central) and band.second_path_jumps(reflection_reach_cells(capture.scenario)):
+        steps = np.union1d(steps, central)
     return Finding(None, {"rows": listed("row", steps.tolist())}) if len(steps) else None
 
 
@@ -90,6 +93,8 @@ def _iq_imbalance(capture: Capture) -> Finding | None:
     if capture.swept or capture.conventions.iq_imbalance is not None:
         return None
     frame = capture.frame[:, capture.frame.any(axis=0)].astype(complex)
+    if capture.pilots is not None:  # rows without pilots may hold anything
+        frame *= capture.pilots.reshape(len(frame), -1).any(axis=1, keepdims=True)
     frame /= np.abs(frame).max()
     # The paths fill a few mixtures of the symbols. Real weights take them out, and leave the image as it is.
     energies, mixtures = np.linalg.eigh((frame.conj().T @ frame).real)
@@ -107,7 +112,8 @@ def _iq_imbalance(capture: Capture) -> Finding | None:
         return None
     gain = np.round(likeness / (1 + np.sqrt(1 - abs(likeness) ** 2)), 4)
     flags = f"{gain.real:g}{gain.imag:+g}j" + f" --iq-mirror {mirror:g}" * (mirror != len(frame) // 2)
-    mended = replace(capture, frame=without_image(capture.frame, gain, mirror))
+    frame = without_empty_subcarriers(without_image(capture.frame, gain, mirror), capture.pilots)
+    mended = replace(capture, frame=frame)
     return Finding(mended, {"decibels": f"{-20 * np.log10(abs(gain)):.0f}", "gain": flags})
 
 
@@ -143,12 +149,12 @@ class Diagnosis(NamedTuple):
 DIAGNOSES = (
     Diagnosis(_foreign_symbols),
     Diagnosis(
+        _iq_imbalance, "the receiver has an IQ imbalance, with an image {decibels} dB down", "--iq-imbalance {gain}"
+    ),
+    Diagnosis(
         _missing_rows,
         "the phase jumps before {rows}, as if rows were missing, repeated or out of order",
         "save each row's frequency as frequency_hz, even if they are all there",
-    ),
-    Diagnosis(
-        _iq_imbalance, "the receiver has an IQ imbalance, with an image {decibels} dB down", "--iq-imbalance {gain}"
     ),
     Diagnosis(_profile_shift, "the profiles are shifted, and come {count}", "--profile-shift {shift}", slow=True),
     Diagnosis(_broken_pairs),

@@ -43,9 +43,11 @@ class _Reading:
     capture: Capture
     causes: tuple[str, ...] = ()
     flags: tuple[str, ...] = ()
+    unequalized: Capture | None = None  # before its own response was taken out, if it was
 
     def then(self, cause: str, flag: str, **changes: object) -> "_Reading":
-        return _Reading(replace(self.capture, **changes), (*self.causes, cause), (*self.flags, flag))  # type: ignore[arg-type]
+        capture = replace(self.capture, **changes)  # type: ignore[arg-type]
+        return replace(self, capture=capture, causes=(*self.causes, cause), flags=(*self.flags, flag))
 
     @cached_property
     def band(self) -> Band:
@@ -112,7 +114,8 @@ class _Reading:
         with suppress(ValueError):
             if stated.response is None and stated.reference is None:
                 pilots = _with_own_response(self.capture)
-                return self.then("the receiver's frequency response is not flat", "--reference FILE", pilots=pilots)
+                other = self.then("the receiver's frequency response is not flat", "--reference FILE", pilots=pilots)
+                return replace(other, unequalized=self.capture)
         return None
 
     @property
@@ -317,6 +320,16 @@ def _rivals(
     return [pair for pair in found if _n_echoes(pair[1]) <= min(_n_echoes(other) for _, other in found) + 1]
 
 
+def _hides_missing_rows(reading: _Reading) -> bool:
+    """A response or a narrower gap can take up the direct path's jumps, and still leave the delays wrong."""
+    capture = reading.unequalized or reading.capture
+    band = Band(capture.frame, capture.pilots, capture.frame.shape[1])
+    if len(band.steps()) or len(band.steps(central=True)):
+        return True
+    has_gap = any(flag.startswith("--centre-gap") for flag in reading.flags)
+    return has_gap and band.second_path_jumps(reflection_reach_cells(capture.scenario))
+
+
 def _diagnosed(
     capture: Capture, estimate: Estimate, run: Callable[[Capture], Estimate], explain: bool
 ) -> tuple[Capture, Estimate, _Reading | None, str]:
@@ -358,8 +371,7 @@ def locate_capture(
     if mended and (rivals := _rivals([mended], estimate, run, if_sharper=True)):
         return flagged(_problem(rivals, estimate.reliable))
     for readings in _alternatives(capture, estimate, explain):
-        if uneven:  # a response would take up the jumps, and leave the delays wrong
-            readings = [one for one in readings if "--reference FILE" not in one.flags and not len(one.band.steps())]
+        readings = [one for one in readings if not (uneven and _hides_missing_rows(one))]
         if rivals := _rivals(readings, estimate, run):
             return flagged(_problem(rivals, estimate.reliable))
     return flagged(uneven) if uneven else estimate
