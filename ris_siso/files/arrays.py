@@ -1,6 +1,7 @@
 """The named arrays in any container, whole or a slice at a time. Sizes are checked first, and nothing is unpickled."""
 
 import math
+import mmap
 import pickletools
 import re
 import struct
@@ -271,13 +272,18 @@ def _mat(file: IO[bytes], head: bytes, size: int) -> list[Stored]:
     """
     order, position = "<" if head[126:] == b"IM" else ">", 128
     variables: dict[str, list[Stored]] = {}
+    plain: set[int] = set()  # the places of those that are not compressed, and the first of their name
     # Structs are read to be listed, so all of them share one allowance.
     bytes_left, arrays_left = _room_bytes(size), _MAX_STRUCT_ARRAYS + size // 64
 
     def load(name: str, place: int, max_bytes: int) -> Any:
         nonlocal arrays_left
-        content = unpacked(file, head, place, order, max_bytes + 4096)
-        arrays_left -= count_arrays(content.getbuffer(), order, arrays_left)
+        if place in plain:  # SciPy finds it by its name, which saves a copy
+            content, mapped = file, memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))[place:]
+        else:
+            mapped = (content := unpacked(file, head, place, order, max_bytes + 4096)).getbuffer()[len(head) :]
+        arrays_left -= count_arrays(mapped, order, arrays_left)
+        content.seek(0)
         with warnings.catch_warnings():
             warnings.simplefilter("error", UserWarning)
             return io.loadmat(content, variable_names=[name])[name]
@@ -304,6 +310,7 @@ def _mat(file: IO[bytes], head: bytes, size: int) -> list[Stored]:
             variables[name] = [Stored(name, other="a MATLAB object")]
             continue
         ((name, shape, kind),) = io.whosmat(BytesIO(head + start))
+        plain |= {place} if code != 15 and name not in variables else set()
         if kind == "struct":
             variables[name] = _unless_unreadable(name, members, place, n_bytes)
         elif kind in _MATLAB_NUMBERS or kind == "sparse":

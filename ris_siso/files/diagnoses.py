@@ -129,7 +129,11 @@ def _profile_shift(capture: Capture) -> Finding | None:
 
     def unexplained(shift: int) -> float:
         moved = np.pad(gains, [(0, 0), (reach, reach)])[:, reach + shift :][:, : scenario.n_symbols]
-        return 1 - max(best_matches(filters, values, by_speed)[0].max() for values in codebook.per_beam(moved)) ** 2
+        per_beam = codebook.per_beam(moved)
+        found = [best_matches(filters, values, by_speed)[0].max() * np.linalg.norm(values) for values in per_beam]
+        return float(
+            1 - np.max(np.square(found) / (codebook.symbols_per_beam * np.sum(np.abs(moved) ** 2, 1) + 1e-300))
+        )
 
     left = {shift: unexplained(shift) for shift in sorted(range(-reach, reach + 1), key=abs)}
     shift = min(left, key=left.__getitem__)

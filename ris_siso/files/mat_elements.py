@@ -31,13 +31,12 @@ def unpacked(file: IO[bytes], head: bytes, position: int, order: str, max_bytes:
         content.write(inflater.decompress(piece) if inflater else piece)
         if content.tell() > max_bytes:
             raise LimitError(f"it unpacks beyond the limit of {max_bytes:,} bytes")
-    content.seek(0)
     return content
 
 
 def count_arrays(content: memoryview, order: str, max_arrays: int) -> int:
     """How many arrays a variable consists of. Each must hold all that it declares."""
-    at, n_arrays = 128, 0
+    at = n_arrays = 0
 
     def take(n_bytes: int) -> memoryview:
         nonlocal at

@@ -317,6 +317,7 @@ def _rivals(
         with suppress(ValueError):  # a reading that the method cannot take
             if _is_rival(other := run(reading.capture), estimate, if_sharper):
                 found.append((reading, other))
+    found.sort(key=lambda pair: len(pair[0].flags))  # the simplest account first
     return [pair for pair in found if _n_echoes(pair[1]) <= min(_n_echoes(other) for _, other in found) + 1]
 
 
@@ -374,4 +375,7 @@ def locate_capture(
         readings = [one for one in readings if not (uneven and _hides_missing_rows(one))]
         if rivals := _rivals(readings, estimate, run):
             return flagged(_problem(rivals, estimate.reliable))
+    if mended and not estimate.reliable:
+        hint = f"it also seems that {' and '.join(mended.causes)}, but {' '.join(mended.flags)} alone does not mend it"
+        return replace(estimate, problems=(*estimate.problems, hint))
     return flagged(uneven) if uneven else estimate
