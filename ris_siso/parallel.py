@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import psutil
@@ -31,6 +32,10 @@ def _give_up(*_: Any) -> Any:
 class Pool(Parallel):
     """If a worker dies, the calls that were under way run again one at a time, and then the rest goes on."""
 
+    def __init__(self, n_jobs: int, **options: Any) -> None:
+        super().__init__(n_jobs, **options)
+        self._fresh = partial(Parallel, n_jobs, **options)  # one that has failed still holds calls of that run
+
     def __call__(self, iterable: Iterable[Call], if_fatal: Callable[..., Any] = _give_up) -> Any:
         """`if_fatal` stands in for a call that kills its worker again, and gets its arguments."""
         results = self._results(enumerate(iterable), if_fatal)
@@ -45,14 +50,14 @@ class Pool(Parallel):
 
         while True:
             with suppress(TerminatedWorkerError):
-                for number, result in super().__call__(started(*numbered) for numbered in calls):
+                for number, result in self._fresh()(started(*numbered) for numbered in calls):
                     del under_way[number]
                     yield result
                 return
             while under_way:
                 call = under_way.pop(min(under_way))
                 try:
-                    (result,) = super().__call__([call])
+                    (result,) = self._fresh()([call])
                 except TerminatedWorkerError:
                     result = if_fatal(*call[1])
                 yield result

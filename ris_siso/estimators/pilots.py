@@ -10,7 +10,7 @@ from ..channel import apply_ici, doppler_rate
 from ..checks import Array
 from ..scenario import Scenario
 from ..state import MAX_OSCILLATOR_PPM, speed_per_ppm
-from .tones import delay_fft_size, doppler_fft_size, refine_tone, strongest_tone
+from .tones import delay_fft_size, doppler_fft_size, refine_tone, strongest_tone, taper
 
 
 def _speed_across_symbols(scenario: Scenario, samples: Array) -> float:
@@ -61,12 +61,14 @@ class _Symbols:
 
     def leave_unused_empty(self, speed_m_s: float) -> bool:
         """Whether the elements without pilots then hold no more than the others do beside their paths."""
-        powers, used = np.abs(apply_ici(self.scenario, self.rows, -speed_m_s)) ** 2, self.factors != 0
-        if used.all():
+        if (used := self.factors != 0).all():
             return True
-        gain = np.sum(np.abs(self.factors) ** 2, axis=1).mean() / self.n_bins**2
-        noise = np.median(self.profiles(speed_m_s)) / (np.log(2) * gain)
-        return bool(powers[~used].mean() < 3 * noise + 0.01 * powers[used].mean())
+        undone, factors = apply_ici(self.scenario, self.rows, -speed_m_s), self.factors * taper(used.shape[1])
+        noise = (
+            np.median(np.abs(fft.fft(undone * factors)) ** 2) * len(used) / (np.log(2) * np.vdot(factors, factors).real)
+        )
+        powers = np.abs(undone) ** 2
+        return bool(powers[~used].mean() < 3 * noise + 0.01 * powers[used].mean())  # paths of other speeds leak too
 
 
 def _without_interference(scenario: Scenario, samples: Array, equalizer: Array, guess_m_s: float) -> Array:
@@ -82,7 +84,8 @@ def _without_interference(scenario: Scenario, samples: Array, equalizer: Array, 
     speed_m_s = whole.speed(guess_m_s, whole.profiles(guess_m_s).sum())  # what leaks away counts as lost
     if not whole.leave_unused_empty(speed_m_s):
         alone = _Symbols(scenario, whole.rows * (whole.factors != 0), whole.factors)
-        speed_m_s, alone_m_s = whole.nearest_alias(whole.speed(guess_m_s)), alone.speed(guess_m_s)
+        total = alone.profiles(guess_m_s).sum()
+        speed_m_s, alone_m_s = whole.nearest_alias(whole.speed(guess_m_s)), alone.speed(guess_m_s, total)
         if not whole.beats(whole.gathered(speed_m_s), alone.gathered(alone_m_s)):
             samples, speed_m_s = samples * (equalizer != 0), alone_m_s
     return apply_ici(scenario, samples.T, -speed_m_s).T

@@ -135,14 +135,15 @@ class Band:
         doubt = np.sqrt(self.noise / 2) / (abs(mixing[4, 4] * gain * step_rad) + 1e-30)
         return float((step / gain).imag / step_rad), float(doubt)
 
-    def second_path_jumps(self, reach_cells: float) -> bool:
-        """Whether its phase jumps at the centre against the first path's, as across a gap of any width."""
+    def second_path_jumps(self, reach_cells: float) -> bool | None:
+        """Whether its phase jumps at the centre against the first path's, as across a gap of any width. None if it is
+        too weak or too close to tell."""
         n_subcarriers, lag = len(self.response), self.second_path(reach_cells)[0]
-        if abs(lag) < 2 or not self.is_clear:
-            return False
         gap, doubt = self.gap_in_second_path(lag, True)
-        if np.isfinite(doubt) and abs(gap) > 0.5 + 4 * doubt:
-            return True
+        if (shows_gap := abs(gap) > 0.5 + 4 * doubt) or doubt < 3:
+            return shows_gap
+        if abs(lag) < 2:
+            return None
         turns = np.outer(lag + np.linspace(-1.5, 1.5, 61), np.arange(n_subcarriers) / n_subcarriers)
         probes, halves = (
             _phasors(2 * np.pi * turns) * self.response.conj(),
@@ -152,7 +153,7 @@ class Band:
         norms = [self.weights[:, half] @ np.abs(self.response[half]) ** 2 + 1e-30 for half in halves]
         whole = np.sum(np.abs(sums[0] + sums[1]) ** 2 / (norms[0] + norms[1]), axis=1).max()
         apart = np.sum(np.abs(sums[0]) ** 2 / norms[0] + np.abs(sums[1]) ** 2 / norms[1], axis=1).max()
-        return bool(apart - whole > 0.02 * apart + self.noise * (len(self.sizes) + 6 * np.sqrt(len(self.sizes))))
+        return bool(apart - whole > 0.02 * apart + self.noise * (len(self.sizes) + 6 * len(self.sizes) ** 0.5)) or None
 
     def guards(self) -> Array:
         """(N,): true for the subcarriers at either edge that hold only noise, where the signal ends abruptly."""
@@ -208,7 +209,7 @@ class Band:
         return stray
 
     def steps(self, central: bool = False) -> Array:
-        """The rows before which the path's phase jumps: those at the centre, or all others. Echoes and filters only bend it."""
+        """The rows before which the path's phase jumps: at the centre, or elsewhere. Echoes and filters only bend it."""
         used = np.flatnonzero(self.strengths)
         if not self.is_clear or len(used) < 16:
             return used[:0]

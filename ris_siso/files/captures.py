@@ -278,6 +278,8 @@ def open_frames(
                 "frequency_response": [(n,)],
                 "frequency_hz": [(n,)],
             }
+            if "frequency_hz" in found:  # so that two frames are not taken for I and Q
+                found["frequency_hz"] = replace(found["frequency_hz"], is_real=False)
             views = {"Y": layout.frame, "profiles": layout.profiles}
             views |= {role: layout.view(oriented(stored, flip), *shapes[role]) for role, stored in found.items()}
             known = known.replace(n_subcarriers=n + gap, n_symbols=n_symbols, ris_shape=ris_shape)

@@ -83,7 +83,7 @@ def _missing_rows(capture: Capture) -> Finding | None:
         return None
     band = Band(capture.frame, capture.pilots, capture.frame.shape[1])
     steps, central = band.steps(), band.steps(central=True)
-    if len(central) and band.second_path_jumps(reflection_reach_cells(capture.scenario)):
+    if len(central) and band.second_path_jumps(reflection_reach_cells(capture.scenario)) is not False:
         steps = np.union1d(steps, central)
     return Finding(None, {"rows": listed("row", steps.tolist())}) if len(steps) else None
 

@@ -328,7 +328,7 @@ def _hides_missing_rows(reading: _Reading) -> bool:
     if len(band.steps()) or len(band.steps(central=True)):
         return True
     has_gap = any(flag.startswith("--centre-gap") for flag in reading.flags)
-    return has_gap and band.second_path_jumps(reflection_reach_cells(capture.scenario))
+    return has_gap and bool(band.second_path_jumps(reflection_reach_cells(capture.scenario)))
 
 
 def _diagnosed(

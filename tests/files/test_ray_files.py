@@ -41,3 +41,18 @@ def test_a_bad_file_is_named(text, message, site):
 def test_a_missing_file(tmp_path):
     with pytest.raises(FileError, match="No such file"):
         read_rays(tmp_path / "none.txt")
+
+
+@pytest.mark.parametrize("name", ["Info_BR.txt", "Info_BM.txt"])
+def test_elevations_from_the_zenith_are_refused(name, site):
+    (site / name).write_text("0 1e-8 -30 0 71 180 109\n")
+    with pytest.raises(FileError, match=f"{name}: .*elevation of 109 degrees.*zenith"):
+        read_site(site)
+
+
+def test_level_rays_from_the_zenith_are_refused(site):
+    (site / "Info_BR.txt").write_text("0 1e-8 -30 0 90 180 90\n")
+    assert len(read_site(site).rays) == 2  # the BS stands steeply above the surface
+    (site / "AP_pos.txt").write_text("3 0 0\n")
+    with pytest.raises(FileError, match=r"vertical.*zenith"):
+        read_site(site)

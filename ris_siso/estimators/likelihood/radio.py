@@ -105,8 +105,12 @@ def is_unsteady(fit: Fit) -> bool:
     left *= np.exp(-1j * doppler_rate(scenario) * speed_m_s * scenario.times_s)
     ramp = scenario.times_s - scenario.times_s.mean()
     drifting = abs(left[1] @ ramp) ** 2 / (ramp @ ramp)  # what another drift of the delay would explain
-    if drifting > max(_NEARLY_ALL * excess(fit, DIRECT), 2 * threshold(1) * fit.noise) and fit.direct.paths.wideband:
-        return True
+    if drifting > 2 * threshold(1) * fit.noise and fit.direct.paths.wideband:
+        leak = apply_ici(scenario, tone[None], speed_m_s, derivative=True)[0]  # and what its interference would
+        leak -= probes.T @ (probes.conj() @ leak)
+        leaking = abs(np.vdot(leak, fit.remainder.summed_at(speed_m_s))) ** 2 / (np.vdot(leak, leak).real * len(ramp))
+        if drifting + leaking > _NEARLY_ALL * excess(fit, DIRECT):
+            return True
     halves = np.array([left[:, :-1:2] + code * left[:, 1::2] for code in (1, -1)]) / np.sqrt(2)
     taper = scipy.signal.windows.nuttall(halves.shape[-1] + 2)[1:-1]
     sums, differences = np.median(np.abs(fft.fft(halves * taper)) ** 2, axis=-1) / (np.log(2) * taper @ taper)
