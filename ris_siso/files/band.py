@@ -209,7 +209,7 @@ class Band:
         return stray
 
     def steps(self, central: bool = False) -> Array:
-        """The rows before which the path's phase jumps: at the centre, or elsewhere. Echoes and filters only bend it."""
+        """The rows before which the path's phase jumps, at the centre or elsewhere. Echoes and filters only bend it."""
         used = np.flatnonzero(self.strengths)
         if not self.is_clear or len(used) < 16:
             return used[:0]
