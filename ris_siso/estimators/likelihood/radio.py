@@ -93,7 +93,7 @@ def is_unsteady(fit: Fit) -> bool:
         drift_m_s, std_m_s = _drift(scenario, symbols, found_s)
         if abs(drift_m_s) > max(0.9 * speed_limit(scenario), 6 * std_m_s):
             return True
-        lags_behind = abs(speed_m_s - drift_m_s) > max(abs(speed_m_s) / 2, TOP_SPEED_M_S, 6 * std_m_s)
+        lags_behind = abs(speed_m_s) > max(TOP_SPEED_M_S, 2 * abs(drift_m_s), abs(drift_m_s) + 6 * std_m_s)
         if lags_behind and fit.direct.paths.wideband:  # the paper's narrowband channel has no drift
             return True
         if _outruns_users(observation, float(np.median(found_s))):
@@ -147,6 +147,7 @@ class Reference:
     lags_s: Array  # (L,)
     measured: "Reference | None" = None  # before smoothing, which hides how well the speed is known
     noise_share: float = 1.0  # of the measurements' noise, after smoothing
+    among_echoes: bool = False  # which beat, and so can feign a drift
 
     @classmethod
     def of(cls, observation: Observation) -> "Reference":
@@ -200,6 +201,7 @@ class Reference:
         change_m_s = (common_rad + steps_rad).sum() / rad_per_m_s.sum()
         # A phase that the radio adds to each symbol, as in 5G, is no speed. A small drift is measured to a tenth.
         agrees = abs(change_m_s) < 6 * std_m_s + 0.2 * abs(speed_m_s)
+        agrees |= self.among_echoes and abs(speed_m_s + change_m_s) < max(TOP_SPEED_M_S, 2 * abs(speed_m_s))
         if agrees and steps_rad.std() < 0.7 and by_phase_m_s < std_m_s < 0.5 / rad_per_m_s.max():
             speed_m_s, std_m_s = speed_m_s + change_m_s, by_phase_m_s
         return speed_m_s, std_m_s, delay_std_s
@@ -224,7 +226,7 @@ class Reference:
         )
         lags_s = np.clip(lags_s, -0.3 / scenario.bandwidth_hz, 0.3 / scenario.bandwidth_hz)
         factors = (1 + errors) * np.exp(2j * np.pi * centres_hz * lags_s)
-        measured = Reference(self.source, self.gains * factors, self.lags_s + lags_s)
+        measured = Reference(self.source, self.gains * factors, self.lags_s + lags_s, among_echoes=len(fit.direct) > 1)
         return measured._smoothed(fit.noise / (2 * totals), fit.noise / (8 * np.pi**2 * spreads))
 
     def _smoothed(self, gain_variances: Array, lag_variances_s2: Array) -> "Reference":
