@@ -88,6 +88,12 @@ def _missing_rows(capture: Capture) -> Finding | None:
     return Finding(None, {"rows": listed("row", steps.tolist())}) if len(steps) else None
 
 
+def _stepped_response(capture: Capture) -> Finding | None:
+    """The phase jumps between rows whose frequencies are known, as between bands that were joined."""
+    stated = capture.conventions.response is not None or capture.conventions.reference is not None
+    return None if stated or capture.swept or not capture.placed else _missing_rows(replace(capture, placed=False))
+
+
 def _iq_imbalance(capture: Capture) -> Finding | None:
     """A mixer's image makes the noise of each row like that of its mirror row."""
     if capture.swept or capture.conventions.iq_imbalance is not None:
@@ -159,6 +165,11 @@ DIAGNOSES = (
         _missing_rows,
         "the phase jumps before {rows}, as if rows were missing, repeated or out of order",
         "save each row's frequency as frequency_hz, even if they are all there",
+    ),
+    Diagnosis(
+        _stepped_response,
+        "the receiver's response has a step before {rows}",
+        "give it with --response, or measure it over a cable and add --reference",
     ),
     Diagnosis(_profile_shift, "the profiles are shifted, and come {count}", "--profile-shift {shift}", slow=True),
     Diagnosis(_broken_pairs),

@@ -372,7 +372,7 @@ def locate_capture(
     if mended and (rivals := _rivals([mended], estimate, run, if_sharper=True)):
         return flagged(_problem(rivals, estimate.reliable))
     for readings in _alternatives(capture, estimate, explain):
-        readings = [one for one in readings if not (uneven and _hides_missing_rows(one))]
+        readings = [one for one in readings if not (uneven and not capture.placed and _hides_missing_rows(one))]
         if rivals := _rivals(readings, estimate, run):
             return flagged(_problem(rivals, estimate.reliable))
     if mended and not estimate.reliable:

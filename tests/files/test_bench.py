@@ -107,6 +107,12 @@ def test_missing_rows_are_named_until_their_frequencies_are_given(missing, kind)
     assert_clean(kind)
 
 
+def test_a_step_between_stated_frequencies_is_the_receivers(cli):
+    save(Y=Y * np.where(np.arange(200) < 60, 1, np.exp(0.5j))[:, None], frequency_hz=FREQUENCIES_HZ)
+    assert cli.advice() == ["--reference", "c.mat"]
+    cli.finds_the_user("--reference", "c.mat")
+
+
 @pytest.mark.parametrize("size", [1, 10, 1000])
 @pytest.mark.parametrize("shape", [(1, 1), (14, 1), (14, 48)], ids=["alike", "frozen", "changing"])
 def test_junk_in_guards_is_left_out(shape, size, rng):
