@@ -109,7 +109,7 @@ def test_missing_rows_are_named_until_their_frequencies_are_given(missing, kind)
 
 def test_a_step_between_stated_frequencies_is_the_receivers(cli):
     save(Y=Y * np.where(np.arange(200) < 60, 1, np.exp(0.5j))[:, None], frequency_hz=FREQUENCIES_HZ)
-    assert cli.advice() == ["--reference", "c.mat"]
+    assert re.search("step before row 60;.*--reference", cli.locate()["problems"][0])
     cli.finds_the_user("--reference", "c.mat")
 
 
