@@ -7,7 +7,7 @@ from scipy import fft, ndimage
 
 from .. import geometry
 from ..checks import Array
-from ..estimators.tones import noise_quantile
+from ..estimators.tones import column_powers, noise_quantile
 from ..quadrature import centred
 from ..scenario import Scenario
 
@@ -202,7 +202,7 @@ class Band:
         jumps = np.abs(np.diff(response)) ** 2
         over_noise = jumps / (1 / strengths[1:] + 1 / strengths[:-1])
         abrupt = np.pad((jumps > 0.1) & (over_noise > 30 * np.median(over_noise)), 1, constant_values=True)
-        rest = np.sum(np.abs(self.rest) ** 2 / np.maximum(self.weights, 1e-12), axis=0)[used]
+        rest = column_powers(self.rest)[used] / self.weights.max(axis=0)[used]
         restless = (rest > 10 * np.median(rest)) & (rest > strengths * np.maximum(np.abs(response) ** 2, 0.1))
         if (found := (abrupt[1:] & abrupt[:-1]) | restless).any():  # a few rows among junk agree by chance
             stray[used] = ndimage.binary_closing(np.pad(found, 4, constant_values=True), np.ones(4))[4:-4]
@@ -235,7 +235,7 @@ class Band:
 
 def _frozen(frame: Array) -> Array:
     """(N,): true for rows whose size never changes. They have no noise, so no receiver has measured them."""
-    sizes = np.abs(frame[:, :: -(-frame.shape[1] // 16) | 1])
+    sizes = np.abs(frame[:, :: -(-frame.shape[1] // 10) | 1])
     sizes = sizes[:, sizes.any(axis=0)]
     frozen = np.all(np.abs(sizes - sizes[:, :1]) < 1e-6 * sizes[:, :1], axis=1) & (sizes.shape[1] > 3)
     return frozen & (np.count_nonzero(frozen) < 0.8 * np.count_nonzero(sizes.any(axis=1)))  # else it is a simulation
