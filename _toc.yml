@@ -36,6 +36,7 @@ parts:
       - file: book/rerun
       - file: book/matlab
       - file: book/testbed
+      - file: book/troubleshooting
       - file: book/sionna
       - file: book/contributing
   - caption: Reference

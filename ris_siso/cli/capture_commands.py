@@ -73,10 +73,8 @@ def _locate_one(arguments: Namespace, capture: Capture) -> None:
 
 
 def _locate_many(arguments: Namespace, n_frames: int, frames: Frames) -> None:
-    from ..experiments.workers import local_pool
-
     options = arguments.method, arguments.model, arguments.workers, not arguments.no_progress and sys.stderr.isatty()
-    results: Any = locate_frames(arguments.capture, n_frames, frames, *options, local_pool)
+    results: Any = locate_frames(arguments.capture, n_frames, frames, *options)
     track = np.full((n_frames if arguments.plot else 0, 4), np.nan)
     settings = read_settings(arguments.scenario) | facts.overrides(arguments)
     no_direct_path = "not used" if settings.keys() & KNOWN else "blocked"
@@ -174,6 +172,9 @@ def _add_reading_options(parser: ArgumentParser) -> None:
     add("--guard", nargs=2, type=int, metavar=("LOW", "HIGH"), help="empty subcarriers at the edges (default: detect)")
     add("--response", metavar="FILE", help="the receiver's frequency response, as an array or a sweep; or flat")
     add("--reference", metavar="FILE", help="a capture or sweep without echoes, from which to measure that response")
+    add("--profile-shift", type=int, metavar="COUNT", help="symbols by which the profiles came late; negative if early")
+    add("--iq-imbalance", type=complex, metavar="GAIN", help="of the receiver's mirror image, as in 0.04+0.03j")
+    add("--iq-mirror", type=float, metavar="SUBCARRIER", help="about which it mirrors (default: N // 2)")
     facts.add_options(parser)
 
 
