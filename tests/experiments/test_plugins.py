@@ -290,4 +290,4 @@ assert here.equals(away) and abs(here.height_m.diff("estimator") - {0}).max() < 
     nbformat.write(notebook, tmp_path / "in.ipynb")
     options = {"kernel_name": "python3", "language": "python", "progress_bar": False, "cwd": tmp_path}
     done = papermill.execute_notebook(tmp_path / "in.ipynb", tmp_path / "out.ipynb", **options)
-    assert "not stored" in done.cells[-1].outputs[0].text
+    assert "of coarse, room, mine are not stored" in "".join(out.get("text", "") for out in done.cells[-1].outputs)
