@@ -129,3 +129,13 @@ def test_a_sweep_draws_the_clock_within_its_doubt():
     setting = Setting(SMALL.replace(known_clock_bias_s=5e-8, known_clock_std_s=1e-9))
     biases_s = [setting.draw_user(0, realization).clock_bias_s for realization in range(200)]
     assert np.mean(biases_s) == pytest.approx(5e-8, abs=3e-10) and np.std(biases_s) == pytest.approx(1e-9, rel=0.2)
+
+
+def test_a_range_without_a_direct_path_must_agree_with_the_prior(rng):
+    scenario, user = SMALL.replace(ris_shape=(48, 48)), rs.User((-1.5, 2, -0.5))
+    profiles = rs.focused_codebook(scenario, rs.Prior(user.position_m, 0.5), rng).profiles
+    rays = rs.line_of_sight(scenario, user).reflected_only()
+    frame = rs.simulate(scenario, rs.Codebook(profiles), user, rng, "spherical", rays=rays)
+    priors = [rs.Prior(np.multiply(factor, user.position_m), 1.0) for factor in (1.2, 2.5)]
+    near, far = (rs.locate(frame, scenario, rs.Codebook(profiles, prior)) for prior in priors)
+    assert near.reliable and not far.reliable and "far outside the prior" in far.problems[0]

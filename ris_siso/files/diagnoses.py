@@ -4,7 +4,7 @@ Each look is quick and needs no position. `locate_capture` takes them only when 
 mended capture to see whether that was the cause.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -94,21 +94,41 @@ def _stepped_response(capture: Capture) -> Finding | None:
     return None if stated or capture.swept or not capture.placed else _missing_rows(replace(capture, placed=False))
 
 
-def _iq_imbalance(capture: Capture) -> Finding | None:
-    """A mixer's image makes the noise of each row like that of its mirror row."""
+def _noise_and_images(capture: Capture, real_weights: bool) -> Iterator[tuple[float, Array, Array]]:
+    """For each row that the mixer may mirror about: that row, the frame without its paths, and the same mirrored.
+
+    The paths fill a few mixtures of the symbols. Taken out with real weights, they leave a steady image as it is.
+    """
     if capture.swept or capture.conventions.iq_imbalance is not None:
-        return None
-    frame = capture.frame[:, capture.frame.any(axis=0)].astype(complex)
+        return
+    frame = capture.frame.astype(complex)
     if capture.pilots is not None:  # rows without pilots may hold anything
         frame *= capture.pilots.reshape(len(frame), -1).any(axis=1, keepdims=True)
     frame /= np.abs(frame).max()
-    # The paths fill a few mixtures of the symbols. Real weights take them out, and leave the image as it is.
-    energies, mixtures = np.linalg.eigh((frame.conj().T @ frame).real)
-    widest = (1 + np.sqrt(frame.shape[1] / len(frame))) ** 2
-    noise = frame @ mixtures[:, energies < widest * np.median(energies[-2 * len(frame) :])]
-    rows, found = np.arange(len(frame)), []
+    heard = frame.any(axis=0)
+    gram = (frame.conj().T @ frame)[np.ix_(heard, heard)]
+    energies, mixtures = np.linalg.eigh(gram.real if real_weights else gram)
+    widest = (1 + np.sqrt(heard.sum() / len(frame))) ** 2
+    quiet = mixtures[:, energies < widest * np.median(energies[-2 * len(frame) :])]
+    frame[:, heard] = frame[:, heard] @ quiet @ quiet.conj().T
     for mirror in (len(frame) // 2, (len(frame) - 1) / 2):
-        images = noise[(round(2 * mirror) - rows) % len(frame)]
+        yield mirror, frame, frame[(round(2 * mirror) - np.arange(len(frame))) % len(frame)]
+
+
+def _turning_image(capture: Capture) -> Finding | None:
+    """A phase that is given to each symbol after the mixer turns its image twice as fast."""
+    for _, noise, images in _noise_and_images(capture, real_weights=False):
+        products = noise * images
+        by_turn = np.abs(fft.fft(products.sum(axis=0), 4 * noise.shape[1]))
+        if by_turn.argmax() and by_turn.max() > 4 * np.sqrt(2) * np.linalg.norm(products):  # noise: once in 10,000
+            return Finding(None)
+    return None
+
+
+def _iq_imbalance(capture: Capture) -> Finding | None:
+    """A mixer's image makes the noise of each row like that of its mirror row."""
+    found = [(0.0, 0.0, 0.0)]
+    for mirror, noise, images in _noise_and_images(capture, real_weights=True):
         products = noise * images
         doubt = np.sqrt(2) * np.linalg.norm(products) + 1e-300
         likeness = products.sum() / (np.sum(np.abs(noise[images.any(axis=1)]) ** 2) + 1e-300)
@@ -117,7 +137,7 @@ def _iq_imbalance(capture: Capture) -> Finding | None:
     if evidence < 3 or abs(likeness) > 0.9:  # noise reaches 3 once in 8,000 tries
         return None
     gain = np.round(likeness / (1 + np.sqrt(1 - abs(likeness) ** 2)), 4)
-    flags = f"{gain.real:g}{gain.imag:+g}j" + f" --iq-mirror {mirror:g}" * (mirror != len(frame) // 2)
+    flags = f"{gain.real:g}{gain.imag:+g}j" + f" --iq-mirror {mirror:g}" * (mirror != len(capture.frame) // 2)
     frame = without_empty_subcarriers(without_image(capture.frame, gain, mirror), capture.pilots)
     mended = replace(capture, frame=frame)
     return Finding(mended, {"decibels": f"{-20 * np.log10(abs(gain)):.0f}", "gain": flags})
@@ -160,6 +180,11 @@ DIAGNOSES = (
     Diagnosis(_foreign_symbols),
     Diagnosis(
         _iq_imbalance, "the receiver has an IQ imbalance, with an image {decibels} dB down", "--iq-imbalance {gain}"
+    ),
+    Diagnosis(
+        _turning_image,
+        "the image of an IQ imbalance turns from symbol to symbol",
+        "save the frame before each symbol's phase is corrected",
     ),
     Diagnosis(
         _missing_rows,

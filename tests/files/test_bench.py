@@ -191,6 +191,16 @@ def test_an_iq_imbalance_is_named(mirror, cli, rng):
     cli.finds_the_user(*flags)
 
 
+@pytest.mark.parametrize("turn", [0.1, 0.37])
+def test_an_image_that_was_turned_afterwards_is_named(turn):
+    scenario = SCENARIO.replace(ris_shape=(32, 32), tx_power_dbm=35)
+    variables = received("directional", scenario, "spherical", phase_bits=None)
+    frame = variables["Y"] + 0.12j * np.roll(variables["Y"][::-1], 1, 0).conj()
+    save_npz("c.mat", variables | {"Y": frame * np.exp(2j * np.pi * turn * np.arange(48))})
+    estimate = locate_capture(read())
+    assert not estimate.reliable and "imbalance turns" in estimate.problems[0] and estimate.evidence == ()
+
+
 def test_two_faults_are_named_together(cli):
     frame = Y.copy()
     frame[:, 20], frame[GUARDS] = 0, 1e5

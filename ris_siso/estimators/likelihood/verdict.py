@@ -74,12 +74,10 @@ def _problems(measured: Measurement, solution: Located) -> Iterator[str]:
         yield "the direction found lies outside the prior; check the prior and ris_rotation"
     elif np.linalg.norm(cosines) >= 1:
         yield "the direction found does not point in front of the RIS; check ris_rotation and element_spacing_m"
-    elif codebook.prior and scenario.known_clock_bias_s is not None and not evidence.direct_path:
+    elif codebook.prior and not evidence.direct_path:  # nothing else checks a range that the reflected path gave alone
         beyond_m = geometry.distance(solution.state[state.POSITION], codebook.prior.centre_m) - codebook.prior.radius_m
-        if (
-            beyond_m > codebook.prior.radius_m + 4 * expected_m
-        ):  # nothing else checks a range that comes from the clock alone
-            yield "the range that the clock gives lies far outside the prior; check the prior and known_clock_bias_s"
+        if beyond_m > codebook.prior.radius_m + 4 * expected_m:
+            yield "the range found lies far outside the prior; check the prior, any known clock, and the pilots' signs"
     if solution.solved and not determined:
         yield "the frame does not determine the position; use more power, or profiles aimed at the user"
 
