@@ -174,6 +174,7 @@ class Diagnosis(NamedTuple):
     cause: str = ""
     cure: str = ""  # none if the mended capture only lacks some symbols: it is then used, and `notes` says so
     slow: bool = False  # then it is only for an estimate that is unreliable
+    final: bool = False  # then no other reading is tried: a free response could take the fault up, and mislead
 
 
 DIAGNOSES = (
@@ -185,6 +186,7 @@ DIAGNOSES = (
         _turning_image,
         "the image of an IQ imbalance turns from symbol to symbol",
         "save the frame before each symbol's phase is corrected",
+        final=True,
     ),
     Diagnosis(
         _missing_rows,

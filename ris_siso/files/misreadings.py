@@ -333,23 +333,23 @@ def _hides_missing_rows(reading: _Reading) -> bool:
 
 def _diagnosed(
     capture: Capture, estimate: Estimate, run: Callable[[Capture], Estimate], explain: bool
-) -> tuple[Capture, Estimate, _Reading | None, str]:
+) -> tuple[Capture, Estimate, _Reading | None, str, bool]:
     """The capture and its estimate without foreign symbols; that capture mended further, if any diagnosis holds; and
-    the problem that only the user can mend."""
+    the problem that only the user can mend, and whether it is `final`."""
     reading = _Reading(capture)
-    for look, cause, cure, slow in DIAGNOSES:
+    for look, cause, cure, slow, final in DIAGNOSES:
         wanted = not cure or (not slow if estimate.reliable else explain)
         if not (wanted and _has_failed(estimate, capture)) or (finding := look(reading.capture)) is None:
             continue
         cause, cure = cause.format_map(finding.details or {}), cure.format_map(finding.details or {})
         if finding.mended is None:
-            return capture, estimate, None, f"{cause}; {cure}"
+            return capture, estimate, None, f"{cause}; {cure}", final
         reading = reading.then(cause, cure) if cure else reading
         reading = replace(reading, capture=finding.mended)
         with suppress(ValueError):
             if not reading.flags and (other := run(reading.capture)).reliable:
                 capture, estimate = reading.capture, other
-    return capture, estimate, reading if reading.flags else None, ""
+    return capture, estimate, reading if reading.flags else None, "", False
 
 
 def locate_capture(
@@ -369,10 +369,10 @@ def locate_capture(
         evidence = estimate.evidence and ()  # paths of a frame that was misread must not be combined
         return replace(estimate, reliable=False, problems=(problem, *estimate.problems), evidence=evidence)
 
-    capture, estimate, mended, uneven = _diagnosed(capture, run(capture), run, explain)
+    capture, estimate, mended, uneven, final = _diagnosed(capture, run(capture), run, explain)
     if mended and (rivals := _rivals([mended], estimate, run, if_sharper=True)):
         return flagged(_problem(rivals, estimate.reliable))
-    for readings in _alternatives(capture, estimate, explain):
+    for readings in () if final else _alternatives(capture, estimate, explain):
         readings = [one for one in readings if not (uneven and not capture.placed and _hides_missing_rows(one))]
         if rivals := _rivals(readings, estimate, run):
             return flagged(_problem(rivals, estimate.reliable))
