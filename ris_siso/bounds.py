@@ -235,7 +235,7 @@ class _Link(NamedTuple):
     def measured(self, channel: str) -> tuple[Array, Array, Array]:
         """The root of the information, by the unknowns and by the four gain parts; and the 15 parameters' slopes."""
         checks.choice("direct_path", self.direct_path, (True, False))
-        scenario, axes = self.scenario, np.hstack(list(self.unknowns.axes.values()))
+        scenario, axes = self.scenario, self.unknowns.all_axes
         paths = _line_of_sight_paths(scenario, self.user, self.rays, channel, self.direct_path)
         _, slopes = state.linearize(scenario, state.state_of(scenario, self.user), axes, channel)
         wanted = np.union1d(state.PLANE, np.flatnonzero(slopes.any(axis=1)))

@@ -54,7 +54,7 @@ class Evidence:
 
     def residual(self, unknowns: state.Unknowns) -> Residual:
         """The frame as a measurement of these unknowns."""
-        axes, middle_s = np.hstack(list(unknowns.axes.values())), self.scenario.times_s[-1] / 2
+        axes, middle_s = unknowns.all_axes, self.scenario.times_s[-1] / 2
 
         def misfits(values: Values) -> tuple[Array, Values]:
             parameters, slopes = state.linearize(self.scenario, unknowns.state(values), axes, self.channel, middle_s)

@@ -108,6 +108,13 @@ def _times(n_symbols: int, step_s: float, given_s: tuple[float, ...] | None) -> 
     return times_s
 
 
+@lru_cache(maxsize=32)
+def _lengths(spacing_m: Any, counts: tuple[int, int]) -> Array:
+    lengths_m = np.multiply(spacing_m, counts)
+    lengths_m.flags.writeable = False
+    return lengths_m
+
+
 @dataclass(frozen=True)
 class Scenario:
     """Everything the receiver knows about the system. Defaults are Table I, with the physical light speed.
@@ -209,12 +216,12 @@ class Scenario:
     @property
     def spacings_m(self) -> Array:
         """(2,): from one element to the next, along local x and z."""
-        return np.full(2, self.element_spacing_m)
+        return _lengths(self.element_spacing_m, (1, 1))
 
     @property
     def sides_m(self) -> Array:
         """(2,): the surface's width and height."""
-        return self.spacings_m * self.ris_shape
+        return _lengths(self.element_spacing_m, self.ris_shape)
 
     @property
     def bandwidth_hz(self) -> float:

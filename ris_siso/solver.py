@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .checks import Array
-from .state import covariance_from_root, side_by_side
+from .state import covariance_from_root, cut, side_by_side
 
 Values = Mapping[str, Array]
 """A vector for each unknown's name."""
@@ -54,17 +54,17 @@ def least_squares(
 
     `overshoot(values, step)` says how many times too long a step is for the residuals to be nearly linear over it.
     """
-    values, ends = dict(start), np.cumsum([len(own) for own in start.values()])[:-1]
+    values, lengths = dict(start), {name: len(own) for name, own in start.items()}
     for _ in range(_MAX_STEPS):
         parts, slopes = zip(*(residual(values) for residual in residuals), strict=True)
         root, misfits = np.vstack([side_by_side(own, values) for own in slopes]), np.concatenate(parts)
         norms = np.linalg.norm(root, axis=0) + 1e-150
         whole = -np.linalg.lstsq(root / norms, misfits, 1e-10)[0] / norms
-        step, change = dict(zip(values, np.split(whole, ends), strict=True)), root @ whole
+        step, change = cut(whole, lengths), root @ whole
         shortened_by = max(1.0, overshoot(values, step)) if overshoot else 1.0
         values = {name: own + step[name] / shortened_by for name, own in values.items()}
         if change @ change < _SETTLED:
             misfits = misfits + change
             break
-    each = np.split(misfits, np.cumsum([len(part) for part in parts])[:-1])
+    each = cut(misfits, dict(enumerate(map(len, parts)))).values()
     return Optimum(values, np.array([part @ part for part in each]), root)

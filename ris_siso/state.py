@@ -7,13 +7,17 @@ what the scenario says of the surface.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
+from itertools import accumulate, pairwise
+from typing import TypeVar
 
 import numpy as np
 
 from . import geometry
 from .checks import Array
 from .scenario import Scenario, User
+
+K = TypeVar("K")
 
 POSITION, CLOCK, VELOCITY, OSCILLATOR, POSE = slice(0, 3), 3, slice(4, 7), 7, slice(8, 15)
 HEIGHT, N_STATE = 2, 15
@@ -78,17 +82,30 @@ class Unknowns:
     axes: Mapping[str, Array]
     doubted: tuple[str, ...]  # those that count standard deviations from a declared value; the others are free
 
+    @cached_property
+    def all_axes(self) -> Array:
+        return np.hstack(list(self.axes.values()))
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return np.linalg.pinv(self.all_axes)
+
     def state(self, values: Mapping[str, Array]) -> Array:
-        return self.known + sum(axes @ values[name] for name, axes in self.axes.items())
+        return self.known + self.all_axes @ np.concatenate([values[name] for name in self.axes])
 
     def by_name(self, columns: Array) -> dict[str, Array]:
         """An array whose last axis runs over all the unknowns, cut into the part of each name."""
-        ends = np.cumsum([axes.shape[1] for axes in self.axes.values()])[:-1]
-        return dict(zip(self.axes, np.split(columns, ends, axis=-1), strict=True))
+        return cut(columns, {name: axes.shape[1] for name, axes in self.axes.items()})
 
     def nearest(self, state: Array) -> dict[str, Array]:
         """The values that come closest to this state, as the start of a fit."""
-        return self.by_name(np.linalg.lstsq(np.hstack(list(self.axes.values())), state - self.known)[0])
+        return self.by_name(self._inverse @ (state - self.known))
+
+
+def cut(columns: Array, lengths: Mapping[K, int]) -> dict[K, Array]:
+    """The last axis in pieces of these lengths."""
+    spans = zip(lengths, pairwise(accumulate(lengths.values(), initial=0)), strict=True)
+    return {name: columns[..., start:end] for name, (start, end) in spans}
 
 
 def side_by_side(blocks: Mapping[str, Array], values: Mapping[str, Array]) -> Array:
@@ -97,11 +114,14 @@ def side_by_side(blocks: Mapping[str, Array], values: Mapping[str, Array]) -> Ar
     return np.hstack([blocks[name] if name in blocks else np.zeros((n_rows, len(own))) for name, own in values.items()])
 
 
-def unknowns_of(scenario: Scenario, speed_std_m_s: float | None = None, undeclared: Array | None = None) -> Unknowns:
+@lru_cache(maxsize=16)
+def unknowns_of(
+    scenario: Scenario, speed_std_m_s: float | None = None, clock_std_m: float = 0.0, oscillator_std_m_s: float = 0.0
+) -> Unknowns:
     """What a frame must determine in this scenario, and what the scenario holds in doubt.
 
     What is known exactly is no unknown. Without `speed_std_m_s`, the velocity is free.
-    `undeclared` (15,) are further doubts, each of one number of the state.
+    The last two are further doubts, which the scenario does not declare.
     """
     along, known = np.eye(N_STATE), np.zeros(N_STATE)
     if scenario.known_height_m is not None:
@@ -115,7 +135,7 @@ def unknowns_of(scenario: Scenario, speed_std_m_s: float | None = None, undeclar
         "clock": along[:, [CLOCK]],
         "velocity": along[:, VELOCITY] * (speed_std_m_s or 1.0),
         "declared": declared_doubt(scenario),
-        "undeclared": np.diag(np.zeros(N_STATE) if undeclared is None else undeclared),
+        "undeclared": np.eye(N_STATE)[:, [CLOCK, OSCILLATOR]] * (clock_std_m, oscillator_std_m_s),
     }
     axes = {name: own[:, own.any(axis=0)] for name, own in axes.items() if own.any()}
     free = ("position", "clock") if speed_std_m_s else ("position", "clock", "velocity")

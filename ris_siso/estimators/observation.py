@@ -174,7 +174,8 @@ def listed(kind: str, indices: Sequence[int]) -> str:
 
 def _silent(samples: Array, pilots: Array, first_look: int = 0) -> Array:
     """The rows that have pilots but hold only zeros: receivers blank guard bands, and leave lost packets empty."""
-    rows = np.flatnonzero(samples[:, first_look] == 0)
+    if not len(rows := np.flatnonzero(samples[:, first_look] == 0)):
+        return rows
     return rows[~samples[rows].any(axis=1) & np.broadcast_to(pilots, samples.shape)[rows].any(axis=1)]
 
 

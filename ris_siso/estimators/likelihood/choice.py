@@ -38,7 +38,7 @@ class Outcome:
         return Measurement(
             self.solution.evidence,
             reflected.paths.codebook,
-            fitted_paths(fit, direct_path),
+            fitted_paths(fit, direct_path, self.solution.evidence.misfit_shares),
             fit.noise * fit.observation.unit * fit.observation.unit,
             is_detected(fit),
             direct_path,

@@ -101,7 +101,7 @@ class Fit:
 
     def __init__(self, groups: Sequence[Paths], noise: float) -> None:
         self.noise = noise  # per sample
-        self.excesses: dict[tuple[int, float], float] = {}  # kept for `misfit.excess`
+        self.near: dict[int, Array] = {}  # kept for `misfit`: the residual around each line of sight
         self._residuals: dict[Window, Array] = {}
         gram = groups[0].gram if len(groups) == 1 else _joint_gram(*groups)
         n_direct, n_paths = len(groups[0]), sum(map(len, groups))

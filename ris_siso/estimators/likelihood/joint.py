@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from itertools import product
 from typing import Any
 
@@ -52,7 +52,7 @@ def _independent(frames: Sequence[Evidence]) -> Iterator[Evidence]:
 
 def _starts(frames: Sequence[Evidence], user: state.Unknowns) -> Iterator[Array]:
     """States at time zero, from a frame of each system. An oscillator that may be off is blamed for its speed."""
-    drifts = any(axes[OSCILLATOR].any() for axes in user.axes.values())
+    drifts = user.all_axes[OSCILLATOR].any()
     for evidence in {one.scenario: one for one in reversed(frames)}.values():
         parameters, norms = evidence.parameters.copy(), np.linalg.norm(evidence.root[:, state.COSINES], axis=0)
         offset_m_s, blind = -parameters[state.SPEEDS[1]] * drifts, norms <= 1e-6 * norms.max()
@@ -83,16 +83,16 @@ def _fit(frames: Sequence[Evidence], user: state.Unknowns, start: Array) -> _Joi
         one.to_local(own.state(best.values)[POSITION])[1] > 0 for one, own in zip(scenarios, each, strict=True)
     )
     agrees, misfits = bool(in_front and excess <= 1), best.misfits[: len(frames)]
-    return _Joint(found, best.covariance(user.axes), True, total, agrees, misfits=misfits, excess=excess)
+    return _Joint(found, partial(best.covariance, user.axes), True, total, agrees, misfits=misfits, excess=excess)
 
 
 def _best(frames: Sequence[Evidence]) -> _Joint:
     """The best state from all starts; with an undeclared offset of the oscillator if none agrees without."""
     frames = list(_independent(frames))
-    facts, undeclared, fits = user_facts([one.scenario for one in frames]), np.zeros(state.N_STATE), []
+    facts, fits = user_facts([one.scenario for one in frames]), []
+    speed_std_m_s = max(state.top_speed(one.scenario) for one in frames)
     for ppm in (0, state.MAX_OSCILLATOR_PPM)[: 1 + (facts.known_clock_bias_s is None)]:
-        undeclared[OSCILLATOR] = ppm * state.speed_per_ppm(facts)
-        user = state.unknowns_of(facts, max(state.top_speed(one.scenario) for one in frames), undeclared)
+        user = state.unknowns_of(facts, speed_std_m_s, 0.0, ppm * state.speed_per_ppm(facts))
         fits += [_fit(frames, user, start) for start in _starts(frames, user)]
         if any(fit.agrees for fit in fits):
             break

@@ -8,7 +8,6 @@ from ...channel import COSINES, DELAY, SPEED, doppler_rate
 from ...checks import Array
 from ...paths import FittedPath, FittedPaths
 from .fit import DIRECT, Fit
-from .misfit import misfit_level
 from .model import Paths
 from .window import half_duration
 
@@ -48,16 +47,19 @@ def listed(paths: Iterator[FittedPath], delay_period_s: float) -> FittedPaths:
     return result
 
 
-def fitted_paths(fit: Fit, direct_path: bool) -> FittedPaths:
+def fitted_paths(fit: Fit, direct_path: bool, misfit_shares: tuple[float, ...]) -> FittedPaths:
     """All paths of a fit. Without a `direct_path`, what was fitted in its place is noise, and is left out."""
     of_parameters, of_gains = fit.variances
     n_free, n_direct = len(fit.direct.paths.slots[0]), len(fit.direct)
-    kinds = zip(fit.groups, np.split(of_parameters, [n_free]), np.split(of_gains, [n_direct]), strict=True)
+    kinds = [
+        (fit.direct, of_parameters[:n_free], of_gains[:n_direct]),
+        (fit.reflected, of_parameters[n_free:], of_gains[n_direct:]),
+    ]
 
     def each() -> Iterator[FittedPath]:
         for kind, (group, *variances) in enumerate(kinds):
             if direct_path or kind != DIRECT:
-                deviations = (np.sqrt(misfit_level(fit, kind) * own) for own in variances)
+                deviations = (np.sqrt(fit.noise / max(1 - misfit_shares[kind], 1e-16) * own) for own in variances)
                 yield from described(group.paths, group.first, group.gains, group.energies / fit.noise, *deviations)
 
     return listed(each(), fit.observation.delay_period_s)

@@ -17,11 +17,12 @@ _HARMLESS_BEND = 1e-4  # of the path's energy: 1 % in amplitude moves its delay 
 
 def _near(fit: Fit, kind: int) -> Array:
     """(n, T): the residual around a line of sight's delay."""
-    group = fit.groups[kind]
-    window = group.paths.window
-    # Polynomials of these degrees span about four cells to each side, where direct echoes still pull, and one.
-    probes = window.polynomials((13, 2)[kind]) * window.delay_factors(group.line_of_sight[DELAY, None]).conj()
-    return probes @ fit.residual(window)
+    if kind not in fit.near:
+        window, delay_s = fit.groups[kind].paths.window, fit.groups[kind].line_of_sight[DELAY, None]
+        # Polynomials of these degrees span about four cells to each side, where direct echoes still pull, and one.
+        probes = window.polynomials((13, 2)[kind]) * window.delay_factors(delay_s).conj()
+        fit.near[kind] = probes @ fit.residual(window)
+    return fit.near[kind]
 
 
 def _beyond_noise(values: Array, noise: float) -> float:
@@ -31,9 +32,7 @@ def _beyond_noise(values: Array, noise: float) -> float:
 
 def excess(fit: Fit, kind: int) -> float:
     """The residual's energy around a line of sight's delay, beyond what noise leaves there."""
-    if (kind, fit.noise) not in fit.excesses:
-        fit.excesses[kind, fit.noise] = _beyond_noise(_near(fit, kind), fit.noise)
-    return fit.excesses[kind, fit.noise]
+    return _beyond_noise(_near(fit, kind), fit.noise)
 
 
 def is_explained(fit: Fit, kind: int) -> bool:

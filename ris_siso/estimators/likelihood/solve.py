@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from itertools import combinations
+from math import dist
 
 import numpy as np
 from scipy.special import chdtri
@@ -30,11 +32,15 @@ class Located:
     """The state that fits best. By default there is none."""
 
     state: Array = field(default_factory=lambda: np.zeros(state.N_STATE))
-    covariance: Array = field(default_factory=lambda: np.full((state.N_STATE,) * 2, np.inf))
+    spread: Callable[[], Array] | None = None  # the covariance, for the few states of which it is wanted
     solved: bool = False
     disagreement: float = 0.0  # chi-square between the frame's paths and this state's
     agrees: bool = True  # whether noise explains that
     contradicted: tuple[str, ...] = ()  # the `FACTS` that this state had to do without
+
+    @cached_property
+    def covariance(self) -> Array:
+        return self.spread() if self.spread else np.full((state.N_STATE,) * 2, np.inf)
 
 
 def without_facts(scenario: Scenario, names: tuple[str, ...]) -> Scenario:
@@ -93,8 +99,8 @@ def overshoot_of(frames: Sequence[tuple[Scenario, state.Unknowns]]) -> Callable[
 
     def overshoot(values: Values, step: Values) -> float:
         return 3 * max(
-            geometry.distance(unknowns.known[state.POSITION], unknowns.state(step)[state.POSITION])
-            / geometry.distance(unknowns.state(values)[state.POSITION], scenario.ris_position_m)
+            dist(unknowns.known[state.POSITION], unknowns.state(step)[state.POSITION])
+            / dist(unknowns.state(values)[state.POSITION], scenario.ris_position_m)
             for scenario, unknowns in frames
         )
 
@@ -102,14 +108,15 @@ def overshoot_of(frames: Sequence[tuple[Scenario, state.Unknowns]]) -> Callable[
 
 
 def _fit_state(evidence: Evidence, start: Array, oscillator_std_m_s: float) -> Located:
-    scenario, undeclared = evidence.scenario, np.zeros(state.N_STATE)
-    undeclared[state.OSCILLATOR] = oscillator_std_m_s
-    if scenario.known_clock_bias_s is not None:  # an unknown clock takes up a common delay anyway
-        undeclared[state.CLOCK] = scenario.light_speed_m_s * evidence.delay_std_s
-    unknowns = state.unknowns_of(scenario, state.top_speed(scenario), undeclared)
+    scenario = evidence.scenario
+    # An unknown clock takes up a common delay anyway.
+    clock_std_m = 0.0 if scenario.known_clock_bias_s is None else scenario.light_speed_m_s * evidence.delay_std_s
+    unknowns = state.unknowns_of(scenario, state.top_speed(scenario), clock_std_m, float(oscillator_std_m_s))
     residuals = [evidence.residual(unknowns), *map(standard, unknowns.doubted)]
     best = least_squares(unknowns.nearest(start), residuals, overshoot_of([(scenario, unknowns)]))
-    return Located(unknowns.state(best.values), best.covariance(unknowns.axes), True, float(best.misfits.sum()))
+    return Located(
+        unknowns.state(best.values), partial(best.covariance, unknowns.axes), True, float(best.misfits.sum())
+    )
 
 
 def _most_plausible(evidence: Evidence, start: Array | None) -> Located:

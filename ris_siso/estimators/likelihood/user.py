@@ -112,6 +112,8 @@ def locate_user(fit: Fit, channel: str, levels: Array, give_up_above: float = np
 def _aimed(fit: Fit, cosines: Array) -> Fit | None:
     """Refitted with a cosine that the fit holds, since the profiles are blind to it, moved here; None if it is here."""
     paths, first = fit.reflected.paths, fit.reflected.first
+    if paths.free[first, COSINES].all():
+        return None
     step = np.where(paths.free[first, COSINES], 0, cosines - paths.parameters[first, COSINES])
     if np.all(np.abs(step) < _SETTLED_CELLS * paths.window.cells[COSINES]):
         return None

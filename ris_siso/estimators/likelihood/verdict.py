@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -105,17 +106,21 @@ def _position_covariance(measured: Measurement, solution: Located) -> Array:
     return solution.covariance[state.POSITION, state.POSITION] + _blind_spread(measured, solution)
 
 
-def _handed_on(measured: Measurement, solution: Located) -> tuple[Evidence, ...]:
+def _handed_on(measured: Measurement, solution: Located, reliable: bool) -> tuple[Evidence, ...]:
     """The evidence, if other frames could complete or confirm it. It need not give a position by itself."""
     evidence, codebook, scenario = measured.evidence, measured.codebook, measured.evidence.scenario
     confirmed = measured.fits_reflected and measured.direction_lead >= SIMPLER_BY
-    in_prior = allowed(scenario, codebook, evidence.parameters[None, state.COSINES], beamwidths(scenario))[0]
+    in_prior = (
+        reliable or allowed(scenario, codebook, evidence.parameters[None, state.COSINES], beamwidths(scenario))[0]
+    )
     # With a cosine that was not measured, neither the geometry nor the prior can judge the direction.
     plausible = confirmed if any(codebook.blind_axes) else solution.agrees and in_prior
     if not (measured.detected and measured.fits_direct and plausible):
         return ()
-    for along in np.eye(len(evidence.parameters))[state.COSINES][list(codebook.blind_axes)]:
-        evidence = evidence.loosened(along, np.inf)  # the squint says a little of it, but only within one sidelobe
+    for place in compress(
+        state.COSINES, codebook.blind_axes
+    ):  # the squint says a little of it, but only in one sidelobe
+        evidence = evidence.loosened(np.eye(len(evidence.parameters))[place], np.inf)
     return (replace(evidence, scenario=without_facts(scenario, solution.contradicted), confirmed=confirmed),)
 
 
@@ -159,5 +164,5 @@ def estimate_from(measured: Measurement, solution: Located) -> Estimate:
         oscillator_ppm=float(solution.state[state.OSCILLATOR] / state.speed_per_ppm(scenario)),
         direct_path=measured.direct_path,
         paths=measured.paths,
-        evidence=_handed_on(measured, solution),
+        evidence=_handed_on(measured, solution, not problems),
     )
