@@ -54,7 +54,7 @@ class Survey:
 
     def peaks(self, power: Array, among: Array | bool = True) -> tuple[Array, Array]:
         """The delays of a profile's peaks, by a parabola through three bins, and their heights; highest first."""
-        before, after = np.roll(power, 1), np.roll(power, -1)
+        before, after = np.concatenate([power[-1:], power[:-1]]), np.concatenate([power[1:], power[:1]])
         bins = np.flatnonzero((power >= before) & (power >= after) & among)
         bins = bins[np.argsort(-power[bins])[:32]]
         before, at, after = np.sqrt([before[bins], power[bins], after[bins]])

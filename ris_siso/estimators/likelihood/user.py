@@ -71,7 +71,7 @@ def weigh(fit: Fit, channel: str, direct_path: bool, levels: Array) -> tuple[Evi
     """The evidence; which of the fit's parameters it is about; and how the others follow a step in those."""
     columns = _columns(fit)
     # Accelerations are left free. They say little of the position, and a real user's differ from a straight line's.
-    linked = (columns >= (0 if direct_path else state.N_DIRECT)) & ~np.isin(columns, _ACCELERATIONS)
+    linked = (columns >= (0 if direct_path else state.N_DIRECT)) & (columns[:, None] != _ACCELERATIONS).all(axis=1)
     hessian, gradient = fit.hessian, fit.gradient
     of_others = hessian[~linked][:, ~linked] + fit.noise * np.eye(int(np.sum(~linked)))
     following = np.linalg.solve(of_others, np.column_stack([gradient[~linked], -hessian[~linked][:, linked]]))
