@@ -56,7 +56,7 @@ def facts(seed: int) -> None:
             "unequal pitch": {"element_spacing_m": scenario.spacings_m * (1, 0.65)},
         }
         base = Setting(scenario, position_m, codebook="random", channel="spherical")
-        results = sweep(base, {name: cases}, 300, 1, seed=seed, progress=False)
+        results = sweep(base, {name: cases}, 1000, 1, seed=seed, progress=False)
         results["over_bound"] = results.rmse_m / results.peb_m
         print(results[["rmse_m", "over_bound", "ellipsoid_coverage", "n_unreliable"]].to_dataframe().round(4))
 
