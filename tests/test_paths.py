@@ -38,7 +38,9 @@ def misses(path, true):
     return np.abs(found - true) / np.where(stds > 0, stds, np.nan)
 
 
-@pytest.mark.parametrize(("user", "facts"), [(WALKER, {}), (STANDING, {"at_rest": True})])
+@pytest.mark.parametrize(
+    ("user", "facts"), [(WALKER, {}), (STANDING, {"at_rest": True}), (STANDING, {"ris_rotation_std_deg": 1.0})]
+)
 def test_the_lines_of_sight_scatter_as_their_uncertainty_says(user, facts, rng):
     scenario, rays = SMALL.replace(**facts), rs.line_of_sight(SMALL, user, rng)
     codebook, squares = rs.Codebook(0.7 * rs.random_codebook(SMALL, rng).profiles), []

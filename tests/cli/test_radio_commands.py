@@ -24,7 +24,7 @@ from ris_siso.files import read_capture, read_scenario
 def test_simulate_then_locate(name, method, cli):
     cli.text("simulate", "--scenario", "s.toml", *USER, "--clock-bias", "-1e-7", "--out", name)
     estimate = cli.json("locate", name, "--scenario", "s.toml", "--method", method)
-    assert list(estimate) == [field.name for field in fields(rs.Estimate)]
+    assert list(estimate) == [field.name for field in fields(rs.Estimate) if field.name not in ("paths", "evidence")]
     np.testing.assert_allclose(estimate["position_m"], [-3, 4, -1], atol=0.01)
     assert estimate["clock_bias_s"] == pytest.approx(1 / 960e3 - 1e-7, abs=1e-10)
     assert "reliable           yes" in cli.text("locate", name, "--scenario", "s.toml")

@@ -1,13 +1,15 @@
 """From the estimator's own form of its paths to the one that users read."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from ...channel import COSINES, DELAY, SPEED, doppler_rate
+from ...channel import COSINES, DELAY, INCOMING, SPEED, doppler_rate
 from ...checks import Array
+from ...geometry import incident_cosines
 from ...paths import FittedPath, FittedPaths
-from .fit import DIRECT, Fit
+from .fit import DIRECT, REFLECTED, Fit
 from .model import Paths
 from .window import half_duration
 
@@ -49,6 +51,14 @@ def listed(paths: Iterator[FittedPath], delay_period_s: float) -> FittedPaths:
 
 def fitted_paths(fit: Fit, direct_path: bool, misfit_shares: tuple[float, ...]) -> FittedPaths:
     """All paths of a fit. Without a `direct_path`, what was fitted in its place is noise, and is left out."""
+    reflected = fit.reflected.paths
+    if reflected.free[:, INCOMING].any():  # the pose is in doubt, and only the sums of both ends' cosines are measured
+        parameters, free = reflected.parameters.copy(), reflected.free.copy()
+        shifts = parameters[:, INCOMING][:, :2] - incident_cosines(fit.observation.scenario)
+        parameters[:, INCOMING][:, :2] -= shifts
+        parameters[:, COSINES] += shifts
+        free[:, INCOMING] = False
+        fit = fit.having(REFLECTED, replace(reflected, parameters=parameters, free=free))
     of_parameters, of_gains = fit.variances
     n_free, n_direct = len(fit.direct.paths.slots[0]), len(fit.direct)
     kinds = [

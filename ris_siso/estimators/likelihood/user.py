@@ -9,7 +9,7 @@ from ...channel import ACCELERATION, COSINES, DELAY
 from ...checks import Array
 from ...measurement import Evidence
 from .echoes import crowding
-from .fit import DIRECT, REFLECTED, Fit, refine, rewindowed
+from .fit import DIRECT, REFLECTED, Fit, rewindowed
 from .misfit import misfit_level
 from .search import has_direct_path
 from .solve import MAX_DISAGREEMENT, Located, solve_user
@@ -110,7 +110,7 @@ def locate_user(fit: Fit, channel: str, levels: Array, give_up_above: float = np
 
 
 def _aimed(fit: Fit, cosines: Array) -> Fit | None:
-    """Refitted with a cosine that the fit holds, since the profiles are blind to it, moved here; None if it is here."""
+    """With a cosine that the fit holds, since the profiles are blind to it, moved here; None if it is here."""
     paths, first = fit.reflected.paths, fit.reflected.first
     if paths.free[first, COSINES].all():
         return None
@@ -119,7 +119,7 @@ def _aimed(fit: Fit, cosines: Array) -> Fit | None:
         return None
     parameters = paths.parameters.copy()
     parameters[first, COSINES] += step
-    return refine(fit.having(REFLECTED, replace(paths, parameters=parameters)), n_steps=4)
+    return fit.having(REFLECTED, replace(paths, parameters=parameters))
 
 
 def _follow(fit: Fit, channel: str, levels: Array, give_up_above: float, direct_path: bool) -> Solution:
