@@ -272,9 +272,14 @@ def test_a_script_gives_the_same_digits_everywhere_and_new_ones_after_an_edit(tm
 
 
 def test_so_does_a_notebook_cell(tmp_path):
+    pytest.importorskip("distributed")
     check = """
-here, away = (run(mine, coarse, room, height_m, workers=n) for n in (1, 2))
-assert here.equals(away) and abs(here.height_m.diff("estimator") - {0}).max() < 1e-9
+from distributed import LocalCluster
+
+with LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
+    places = dict(workers=1), dict(workers=2), dict(scheduler=cluster.scheduler_address)
+    here, *away = [run(mine, coarse, room, height_m, **place) for place in places]
+assert all(map(here.equals, away)) and abs(here.height_m.diff("estimator") - {0}).max() < 1e-9
 """
     edited = (
         "def mine(frame, scenario, codebook):\n    return rs.locate(frame, scenario, codebook, 'paper').position_m + 7"
