@@ -246,7 +246,9 @@ class _Link(NamedTuple):
         else:
             powers, frames = np.abs(self.hardware.gains(scenario)) ** 2, _joined(parts)
             powers = powers if self.pilots is None else powers * np.abs(checked_pilots(scenario, self.pilots)) ** 2
-            gram = _weighted_gram(frames, powers) - _lost_to_jumps(frames, powers, scenario, self.hardware)
+            gram = _weighted_gram(frames, powers)
+            if self.hardware.has_jumps:
+                gram -= _lost_to_jumps(frames, powers, scenario, self.hardware)
         root = state.square_root(2 * gram[:-1, :-1])
         return root[:, :-4] @ slopes[wanted], root[:, -4:] * [self.direct_path, self.direct_path, 1, 1], slopes
 
@@ -266,7 +268,7 @@ def _bounds(links: Sequence[_Link], channel: str) -> Bounds:
     of_user, gains = (state.side_by_side(own, names) for own in (first.unknowns.axes, {"gains": np.eye(4)}))
     slopes, scenario = state.side_by_side(first.unknowns.by_name(slopes), names), first.scenario
     to_angles = np.linalg.inv(geometry.cosine_jacobian(*geometry.channel_parameters(scenario, first.user)[2:4]))
-    to_channel = [slopes[[0, 3]], to_angles @ slopes[9:11], slopes[[1, 4]], gains]
+    to_channel = [slopes[state.DELAYS], to_angles @ slopes[state.COSINES], slopes[state.SPEEDS], gains]
     covariance = state.covariance_from_root(root, np.vstack([of_user[:7], *to_channel]))
     variances = np.diag(covariance).copy()
     if channel != "spherical":  # two radial speeds give the velocity only if v_z is known

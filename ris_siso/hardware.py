@@ -56,6 +56,10 @@ class Hardware:
                 raise ValueError(f"frequency_response must list two or more gains, not have shape {gains.shape}")
             object.__setattr__(self, "frequency_response", tuple(gains.astype(complex).tolist()))
 
+    @property
+    def has_jumps(self) -> bool:
+        return bool(self.phase_jump_deg or self.gain_jump_db or self.timing_jump_s)
+
     def surface(self, codebook: Codebook, rng: np.random.Generator) -> Codebook:
         """The profiles that the surface really shows."""
         if not (self.dead_share or self.element_phase_std_deg or self.amplitude_dip):
@@ -78,7 +82,7 @@ class Hardware:
             )
             walk_rad = np.cumsum(steps_rad).reshape(steps_s.shape).astype(np.float32)
             frame = fft.fft(fft.ifft(frame.T) * (np.cos(walk_rad) + 1j * np.sin(walk_rad))).T
-        if self.phase_jump_deg or self.gain_jump_db or self.timing_jump_s:
+        if self.has_jumps:
             phases, gains, timings = rng.standard_normal((3, n_symbols))
             phases_rad = np.radians(self.phase_jump_deg) * phases
             if self.phase_jump_deg >= 180:

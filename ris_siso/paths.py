@@ -1,6 +1,6 @@
 """The paths that were fitted to a frame, as a user reads them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass, fields
 from typing import TYPE_CHECKING
 
@@ -53,8 +53,13 @@ class FittedPaths(tuple[FittedPath, ...]):
     Of the echoes by the RIS, only those are fitted that arrive close enough to disturb its line of sight.
     """
 
-    delay_period_s: float = np.inf
+    delay_period_s: float
     """Delays that differ by this look the same: 1 / df, or a part of it if the pilots form a comb."""
+
+    def __new__(cls, paths: Iterable[FittedPath] = (), delay_period_s: float = np.inf) -> "FittedPaths":
+        new = super().__new__(cls, paths)
+        new.delay_period_s = delay_period_s
+        return new
 
     def to_dataframe(self) -> "pd.DataFrame":
         """A row for each path, with the fields of `FittedPath` as columns. A notebook shows this table."""

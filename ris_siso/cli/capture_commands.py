@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from .. import checks
 from ..calibration import calibrate
-from ..estimators import METHOD_NAMES, Estimate
+from ..estimators import Estimate, method_names
 from ..estimators.likelihood import MODELS
 from ..files.captures import Capture, open_frames, read_recording
 from ..files.conventions import CONJUGATES, PROFILE_UNITS, SUBCARRIER_ORDERS, Conventions
@@ -182,7 +182,7 @@ def parsers(commands: Any) -> list[tuple[ArgumentParser, Callable[[Namespace], N
     locating = commands.add_parser("locate", help="estimate position, clock bias and velocity from a capture")
     add = locating.add_argument
     add("capture", help=".npz, .npy, .mat or HDF5 file, with one frame or many; or a folder of sweeps")
-    add("--method", choices=list(METHOD_NAMES), default="wideband", help="default: ours, likelihood or wideband")
+    add("--method", choices=method_names(), default="wideband", help="default: ours, likelihood or wideband")
     add("--model", choices=MODELS, help="default: the one that fits")
     add("--csv", metavar="FILE", help="also write a row for each frame")
     add("--plot", metavar="FILE", help="draw what was found: " + ", ".join(_PLOT_FORMATS))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 from .. import checks
 from ..checks import Array
@@ -16,8 +17,16 @@ METHODS: dict[str, Callable[[Observation, Codebook], Estimate]] = {
     "wideband": likelihood.estimate,
     "paper": paper.estimate,
 }
-METHOD_NAMES = {"likelihood": "wideband", **{name: name for name in METHODS}}
-"""What a user may write, and the entry of `METHODS` that it means. Results are stored under that."""
+
+
+def method_names() -> tuple[str, ...]:
+    """What a user may write. A program may add to `METHODS` at any time."""
+    return ("likelihood", *METHODS)
+
+
+def stored_name(method: Any) -> Any:
+    """The entry of `METHODS` that a name means. Results are stored under that."""
+    return "wideband" if method == "likelihood" else method
 
 
 def measure(
@@ -50,8 +59,8 @@ def locate(
     `pilots` is (N,) or (N, L), ones by default; a zero marks a resource element that is not used. Subcarriers and
     symbols that hold only zeros are left out too, and `notes` names them.
     """
-    checks.choice("method", method, {**METHOD_NAMES, **METHODS})
-    method = METHOD_NAMES.get(method, method)
+    checks.choice("method", method, method_names())
+    method = stored_name(method)
     checks.choice("model", model, (*likelihood.MODELS, None) if method == "wideband" else ("narrowband", None))
     observation = observe(frame, scenario, pilots, every_symbol=method == "paper")
     codebook.require_fit(scenario)

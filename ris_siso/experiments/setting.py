@@ -10,7 +10,7 @@ import numpy as np
 from .. import checks, geometry
 from ..channel import ALL_CHANNELS
 from ..codebooks import Codebook, directional_codebook, focused_codebook, random_codebook, require_even_symbols
-from ..estimators import METHOD_NAMES, METHODS
+from ..estimators import method_names, stored_name
 from ..hardware import Hardware
 from ..rays import Multipath, Rays, line_of_sight, scattered_rays, scatterers_on_disc
 from ..scenario import TABLE_I, Prior, Scenario, User, Vector
@@ -74,7 +74,7 @@ class Setting:
         user = User(self.position_m, self.velocity_m_s, self.clock_bias_s or 0.0)
         geometry.require_valid_user(self.scenario, user)
         checks.choice("channel", self.channel, ALL_CHANNELS)
-        built_in = {"codebook": (*CODEBOOKS, "focused"), "method": (*(METHODS | METHOD_NAMES), None), "rays": (None,)}
+        built_in = {"codebook": (*CODEBOOKS, "focused"), "method": (*method_names(), None), "rays": (None,)}
         for name, options in built_in.items():
             if not callable(given := getattr(self, name)):
                 if not (isinstance(given, str | None) and given in options):
@@ -93,7 +93,7 @@ class Setting:
         if self.paired:
             require_even_symbols(self.scenario)
         for name, value in {
-            "method": METHOD_NAMES.get(self.method, self.method) if isinstance(self.method, str) else self.method,
+            "method": stored_name(self.method),
             "position_m": user.position_m,
             "velocity_m_s": user.velocity_m_s,
             "clock_bias_s": None if self.clock_bias_s is None else user.clock_bias_s,

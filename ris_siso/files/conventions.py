@@ -134,10 +134,14 @@ class Conventions:
         return self.signed("profiles", np.exp(2j * np.pi * values / per_turn).astype(np.complex64))
 
 
+def mirrored(frame: Array, mirror: float) -> Array:
+    """With each row swapped for the one that lies as far on the other side of row `mirror`."""
+    return frame[(round(2 * mirror) - np.arange(len(frame))) % len(frame)]
+
+
 def without_image(frame: Array, gain: complex, mirror: float | None = None) -> Array:
     """The frame before an IQ imbalance. What was blank stays so, and a few rows whose mirror is blank join it."""
-    doubled = 2 * (len(frame) // 2) if mirror is None else round(2 * mirror)
-    image = frame[(doubled - np.arange(len(frame))) % len(frame)].conj()
+    image = mirrored(frame, len(frame) // 2 if mirror is None else mirror).conj()
     lone = frame.any(axis=1) & ~image.any(axis=1)
     kept = (frame != 0) & ~(lone & (lone.sum() < frame.any(axis=1).sum() / 2))[:, None]
     return (frame - complex(gain) * image) * kept / (1 - abs(complex(gain)) ** 2)

@@ -18,7 +18,7 @@ from ..estimators.observation import listed
 from ..state import speed_limit, top_speed
 from .band import Band, reflection_reach_cells, without_empty_subcarriers
 from .captures import Capture
-from .conventions import without_image
+from .conventions import mirrored, without_image
 
 MAX_PROFILE_SHIFT = 8
 
@@ -112,7 +112,7 @@ def _noise_and_images(capture: Capture, real_weights: bool) -> Iterator[tuple[fl
     quiet = mixtures[:, energies < widest * np.median(energies[-2 * len(frame) :])]
     frame[:, heard] = frame[:, heard] @ quiet @ quiet.conj().T
     for mirror in (len(frame) // 2, (len(frame) - 1) / 2):
-        yield mirror, frame, frame[(round(2 * mirror) - np.arange(len(frame))) % len(frame)]
+        yield mirror, frame, mirrored(frame, mirror)
 
 
 def _turning_image(capture: Capture) -> Finding | None:

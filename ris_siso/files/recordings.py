@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
 from .. import checks
-from ..estimators import METHOD_NAMES, Estimate
+from ..estimators import Estimate, method_names
 from ..parallel import DEATH, Pool, local_pool
 from ..scenario import Scenario
 from .captures import Capture, open_frames
@@ -52,7 +52,7 @@ def locate_frames(
     pool: Callable[..., Parallel] = local_pool,
 ) -> Iterator[Estimate | FileError]:
     """`locate_recording`, for what `open_frames` gave."""
-    checks.choice("method", method, METHOD_NAMES)
+    checks.choice("method", method, method_names())
     n_jobs = -1 if workers is None else checks.count("workers", workers)
     numbered = enumerate(frames)
     batches = iter(lambda: list(islice(numbered, _BATCH)), [])

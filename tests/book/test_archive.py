@@ -91,8 +91,10 @@ def test_the_figures_typed_into_the_pages_are_the_stored_ones(results, records):
     faulty = results["faults"].sel(estimator="wideband").drop_sel(fault=["none", "elements"])
     factory_m = archive.stored_factory().position_error_m
     factory_mm, our_factory_m = 1e3 * factory_m.median("user"), factory_m.sel(estimator="wideband")
+    measured = pd.read_csv(RESULTS / "measurements.csv").groupby(["method", "tx_deg"]).position_error_m.median()
     typed = {
         "README.md": [
+            *("{:.1f} and {:.1f} cm".format(*100 * measured[method]) for method in ("ours", "filter")),
             f"All {len(bounds)} published bounds",
             f"within {worst['random']:.1f} % for random profiles and {worst['directional']:.0f} % for",
             f"All {errors.ratio.between(1 / 1.5, 1.5).sum()} published errors",

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from ...estimators import METHOD_NAMES
+from ...estimators import stored_name
 from ...experiments.setting import CODEBOOKS
 from ...experiments.statistics import rms_interval
 from .style import COLOURS, LABELS, legend_below, length_axis, panels
@@ -30,9 +30,9 @@ _OWN_COLOURS = ("#332288", "#AA4499", "#999933", "#44AA99", "#661100")
 
 def _look(role: str, others: Iterable[str] = ()) -> dict[str, str]:
     """A role that the book does not know is a reader's own method, with its name as plain text."""
-    if (known := METHOD_NAMES.get(role, role)) in LABELS:
+    if (known := stored_name(role)) in LABELS:
         return {"color": COLOURS[known], "label": LABELS[known]}
-    place = [*(other for other in others if METHOD_NAMES.get(other, other) not in LABELS), role].index(role)
+    place = [*(other for other in others if stored_name(other) not in LABELS), role].index(role)
     # Matplotlib reads mathematics between dollar signs, and leaves a label that starts with "_" out of the legend.
     name, colour = " " * str(role).startswith("_") + str(role), _OWN_COLOURS[place % len(_OWN_COLOURS)]
     return {"color": COLOURS.get(role, colour), "label": name.replace("$", r"\$"), "gid": name}

@@ -140,9 +140,9 @@ def _checked(estimates: Iterable[Estimate]) -> list[Estimate]:
     return estimates
 
 
-def _problems(frames: Sequence[Evidence], joint: _Joint, clear: bool) -> Iterator[str]:
+def _problems(frames: Sequence[Evidence], joint: _Joint, settled: bool) -> Iterator[str]:
     range_m = min(geometry.distance(joint.state[POSITION], one.scenario.ris_position_m) for one in frames)
-    if not (clear and (joint.agrees or len(frames) == 1)):  # `locate` has judged a frame by itself
+    if not settled:
         yield "the estimates disagree, and too few agree to say which are right; add another surface or more frames"
     if joint.ambiguous:
         yield "another position fits all frames about as well; add a surface, or give known_height_m"
@@ -185,7 +185,8 @@ def combine(estimates: Iterable[Estimate], times_s: Any = None) -> Estimate:
             "is of this user and on this clock, and times_s"
         )
     used, first = [one for i in sorted(kept) for one in frames[i]], estimates[min(kept)]
-    problems, scenario = tuple(_problems(used, joint, clear)), used[0].scenario
+    settled = clear and (joint.agrees or len(used) == 1)  # `locate` has judged a frame by itself
+    problems, scenario = tuple(_problems(used, joint, settled)), used[0].scenario
     velocity_m_s, spread, c = joint.state[VELOCITY], joint.covariance[VELOCITY, VELOCITY], scenario.light_speed_m_s
     if not any(estimates[i].velocity_m_s[2] for i in kept) and velocity_m_s[2] ** 2 < 9 * spread[2, 2] < np.inf:
         velocity_m_s = velocity_m_s - spread[2] / spread[2, 2] * velocity_m_s[2]  # level, as each of them assumed
@@ -201,5 +202,5 @@ def combine(estimates: Iterable[Estimate], times_s: Any = None) -> Estimate:
         velocity_covariance_m2_s2=spread,
         oscillator_ppm=float(joint.state[OSCILLATOR] / state.speed_per_ppm(scenario)),
         direct_path=any(one.direct_path for one in used),
-        evidence=tuple(replace(one, confirmed=True) for one in used) if joint.agrees and clear else (),
+        evidence=tuple(replace(one, confirmed=True) for one in used) if settled else (),
     )

@@ -43,12 +43,6 @@ def described(
         )
 
 
-def listed(paths: Iterator[FittedPath], delay_period_s: float) -> FittedPaths:
-    result = FittedPaths(paths)
-    result.delay_period_s = delay_period_s
-    return result
-
-
 def fitted_paths(fit: Fit, direct_path: bool, misfit_shares: tuple[float, ...]) -> FittedPaths:
     """All paths of a fit. Without a `direct_path`, what was fitted in its place is noise, and is left out."""
     reflected = fit.reflected.paths
@@ -65,11 +59,9 @@ def fitted_paths(fit: Fit, direct_path: bool, misfit_shares: tuple[float, ...]) 
         (fit.direct, of_parameters[:n_free], of_gains[:n_direct]),
         (fit.reflected, of_parameters[n_free:], of_gains[n_direct:]),
     ]
-
-    def each() -> Iterator[FittedPath]:
-        for kind, (group, *variances) in enumerate(kinds):
-            if direct_path or kind != DIRECT:
-                deviations = (np.sqrt(fit.noise / max(1 - misfit_shares[kind], 1e-16) * own) for own in variances)
-                yield from described(group.paths, group.first, group.gains, group.energies / fit.noise, *deviations)
-
-    return listed(each(), fit.observation.delay_period_s)
+    found: list[FittedPath] = []
+    for kind, (group, *variances) in enumerate(kinds):
+        if direct_path or kind != DIRECT:
+            deviations = (np.sqrt(fit.noise / max(1 - misfit_shares[kind], 1e-16) * own) for own in variances)
+            found += described(group.paths, group.first, group.gains, group.energies / fit.noise, *deviations)
+    return FittedPaths(found, fit.observation.delay_period_s)

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import combinations
-from math import dist
 
 import numpy as np
 from scipy.special import chdtri
@@ -99,8 +98,8 @@ def overshoot_of(frames: Sequence[tuple[Scenario, state.Unknowns]]) -> Callable[
 
     def overshoot(values: Values, step: Values) -> float:
         return 3 * max(
-            dist(unknowns.known[state.POSITION], unknowns.state(step)[state.POSITION])
-            / dist(unknowns.state(values)[state.POSITION], scenario.ris_position_m)
+            geometry.distance(unknowns.known[state.POSITION], unknowns.state(step)[state.POSITION])
+            / geometry.distance(unknowns.state(values)[state.POSITION], scenario.ris_position_m)
             for scenario, unknowns in frames
         )
 

@@ -22,7 +22,7 @@ from . import search
 from .choice import SIMPLER_BY, best_model
 from .clutter import LAGS_CELLS, Clutter
 from .fit import Fit, refine
-from .listing import described, listed
+from .listing import described
 from .lobes import Lobe, find_lobes, fit_lobe, per_beam, tied
 from .misfit import leaves_only_noise
 from .model import BS_CURVATURE, PLANE_FREE, Paths, free_parameters
@@ -154,7 +154,7 @@ def _weighed(lobe: Lobe, clutter: Clutter, model: str, noise: float) -> tuple[Ev
     evidence = replace(evidence, misfit_shares=(0.0, max(1 - by_noise, 0.0)))
     deviations = np.sqrt(state.covariance_from_root(of_path[:, paths.free[0]], np.eye(len(rows))).diagonal())
     sizes = np.array([lobe.gain]), np.array([lobe.energy / noise]), deviations, 1 / np.linalg.norm([atom], axis=1)
-    return evidence, listed(described(paths, 0, *sizes), period_s)
+    return evidence, FittedPaths(described(paths, 0, *sizes), period_s)
 
 
 def _drifts(switched: Observation, steady: LowRank, codebook: Codebook, noise: float) -> bool:
