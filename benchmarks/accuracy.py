@@ -15,6 +15,7 @@ from scipy.special import chdtri
 import ris_siso as rs
 from ris_siso.experiments import Setting, sweep
 
+ELLIPSOID_95 = float(chdtri(3, 0.05))  # a number, since SciPy's function cannot be sent to a worker from a script
 MM_WAVE = rs.Scenario(subcarrier_spacing_hz=480e3, n_subcarriers=600, n_symbols=96, ris_shape=(32, 32), tx_power_dbm=30)
 LAB = MM_WAVE.replace(
     carrier_hz=5.3e9, n_subcarriers=208, n_symbols=48, ris_shape=(16, 16), tx_power_dbm=10, bs_position_m=(3, 3, 0)
@@ -27,7 +28,7 @@ def judged(estimate: rs.Estimate, user: rs.User) -> dict[str, Any]:
     row = {"error_m": np.linalg.norm(error_m), "reliable": estimate.reliable, "wrong": False}
     if estimate.reliable:
         row["wrong"] = row["error_m"] > 4 * np.sqrt(covariance.trace())
-        row["covered"] = float(error_m @ np.linalg.pinv(covariance) @ error_m < chdtri(3, 0.05))
+        row["covered"] = float(error_m @ np.linalg.pinv(covariance) @ error_m < ELLIPSOID_95)
     return row
 
 
