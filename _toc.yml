@@ -38,6 +38,7 @@ parts:
       - file: book/testbed
       - file: book/troubleshooting
       - file: book/sionna
+      - file: book/upgrade
       - file: book/contributing
   - caption: Reference
     chapters:
