@@ -92,9 +92,14 @@ def test_the_figures_typed_into_the_pages_are_the_stored_ones(results, records):
     factory_m = archive.stored_factory().position_error_m
     factory_mm, our_factory_m = 1e3 * factory_m.median("user"), factory_m.sel(estimator="wideband")
     measured = pd.read_csv(RESULTS / "measurements.csv").groupby(["method", "tx_deg"]).position_error_m.median()
+    headlines = [
+        *("{:.1f} and {:.1f} cm".format(*100 * measured[method]) for method in ("ours", "filter")),
+        f"has {span(curved.rmse_m / curved.peb_m)} times the error",
+    ]
     typed = {
-        "README.md": [
-            *("{:.1f} and {:.1f} cm".format(*100 * measured[method]) for method in ("ours", "filter")),
+        "README.md": headlines,
+        "book/performance.md": [
+            *headlines,
             f"All {len(bounds)} published bounds",
             f"within {worst['random']:.1f} % for random profiles and {worst['directional']:.0f} % for",
             f"All {errors.ratio.between(1 / 1.5, 1.5).sum()} published errors",
@@ -103,7 +108,6 @@ def test_the_figures_typed_into_the_pages_are_the_stored_ones(results, records):
             f"floor is {fifth['random', 'rmse'].ratio.iloc[-1]:.1f} times",
             f"bound is {span(fifth['directional', 'peb'].ratio, 1)} times",
             f"{metres(moving.rmse_m)} off, against a bound of {metres(moving.peb_m)}",
-            f"has {span(curved.rmse_m / curved.peb_m)} times the error",
             *(f"{metres(own.min())} to {metres(own.max())}" for own in pictured_m.transpose("estimator", ...)),
             f"to {metres(blocked_m.sel(place='3 m'))} at 3 m and {metres(blocked_m.sel(place='17 m'))} at 17 m",
             f"{span(faulty.rmse_m / faulty.peb_m, 1)} times a perfect radio's bound",
@@ -114,8 +118,6 @@ def test_the_figures_typed_into_the_pages_are_the_stored_ones(results, records):
                 *factory_mm.sel(estimator="wideband")
             ),
             f"the paper's is {metres(factory_mm.sel(estimator='paper').max() / 1e3)}",
-        ],
-        "book/performance.md": [
             f"{sum(record.cpu_seconds for record in records) / 3600:.1f} core-hours",
             f"{sum(record.done.sum() for record in records):,} trials",
         ],
