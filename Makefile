@@ -7,6 +7,10 @@ ARGS ?=
 BROWSER_TEST ?= tests/book/build/test_book.py
 BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 READY := .venv/.installed
+# The range of requires-python in pyproject.toml. It is checked before anything is installed.
+SUPPORTED = $(shell $(PYTHON) -c "import sys; print('yes' if (3, 11) <= sys.version_info[:2] <= (3, 14) else '')")
+UNSUPPORTED = $(PYTHON) is not Python 3.11 to 3.14, which the pinned packages need. Get one of those, from python.org \
+	or with `uv python install 3.14`, and name it, as in `$(strip make $(MAKECMDGOALS)) PYTHON=python3.14`
 # The notebooks get no store, so that what they compute tests today's code. The two test processes fill the
 # cores, so a sweep starts workers only where a test asks for them.
 PYTEST := RIS_SISO_STORE= LOKY_MAX_CPU_COUNT=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
@@ -34,7 +38,7 @@ results: $(READY)
 	@$(BIN)/ris-siso results $(ARGS)
 
 $(READY): requirements.txt pyproject.toml
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=/path/to/it")'
+	$(if $(SUPPORTED),,$(error $(UNSUPPORTED)))
 	@echo "Installing the pinned requirements into .venv (once; a few minutes)"
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --requirement requirements.txt
