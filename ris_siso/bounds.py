@@ -90,65 +90,38 @@ def true_unknowns(scenario: Scenario, user: User, rays: Multipath | None = None)
     return np.concatenate([geometry.channel_parameters(scenario, user), np.array(gains, complex).view(float)])
 
 
-class _Part(NamedTuple):
-    """A share of several N x L matrices: the i-th gets the sum over p of `weights[i, p] * left.T @ right[p]`."""
-
-    left: Array
-    right: Array
-    weights: Array
-
-
 def _path_derivatives(
     scenario: Scenario, codebook: Codebook, paths: Sequence[AnyPath], channel: str, wanted: Array, ici: bool = True
-) -> list[_Part]:
+) -> Frames:
     """The frame's derivatives by the `wanted` of the two paths' 15 parameters and by their gains, then the frame.
 
     With `ici`, the left factors run over a symbol's time samples, where E(v) is diagonal. Inner products are the same.
     """
     checks.choice("channel", channel, ALL_CHANNELS)
     codebook.require_fit(scenario)
-    moving, parts = channel != "static", []
+    moving, lefts, rights = channel != "static", [], []
     for i, path in enumerate(paths):
         rows = np.flatnonzero((wanted >= state.N_DIRECT) == i)  # the delay's, the speed's, and further ones
         path, further = path._replace(speed_m_s=path.speed_m_s * moving), wanted[rows[1:]] - i * state.N_DIRECT
-        left, right = path_factors(scenario, codebook, path, channel, further.tolist())
-        weights = np.zeros((len(wanted) + 5, len(right)), complex)
-        weights[rows, 1 + np.arange(len(rows))] = path.gain
-        weights[[len(wanted) + 2 * i, len(wanted) + 2 * i + 1, -1], 0] = 1, 1j, path.gain
-        weights[rows[1]] *= moving
-        if not ici:
-            parts.append(_Part(left, right, weights))
-            continue
-        samples = fft.ifft(left, norm="ortho", overwrite_x=True)
-        parts.append(_Part(samples * ici_diagonal(scenario, path.speed_m_s), right, weights))
-        if moving:  # speed enters twice: between symbols through C, and within each through E
-            samples *= ici_diagonal(scenario, path.speed_m_s, derivative=True)
-            parts.append(_Part(samples, right[:1], weights[:, [2]]))
-    return parts
+        left, own = path_factors(scenario, codebook, path, channel, further.tolist())
+        right = np.zeros((len(wanted) + 5, *own.shape[1:]), complex)
+        right[rows] = path.gain * own[1:]
+        right[[len(wanted) + 2 * i, len(wanted) + 2 * i + 1, -1]] = np.multiply.outer([1, 1j, path.gain], own[0])
+        right[rows[1]] *= moving
+        if ici:
+            samples = fft.ifft(left, norm="ortho", overwrite_x=True)
+            left = samples * ici_diagonal(scenario, path.speed_m_s)
+        lefts.append(left)
+        rights.append(right)
+        if ici and moving:  # speed enters twice: between symbols through C, and within each through E
+            lefts.append(samples * ici_diagonal(scenario, path.speed_m_s, derivative=True))
+            rights.append(np.zeros_like(right))
+            rights[-1][rows[1]] = right[-1]
+    return Frames(np.concatenate(lefts), np.concatenate(rights, axis=1))
 
 
-def _joined(parts: list[_Part]) -> Frames:
-    rights = [np.tensordot(part.weights, part.right, 1) for part in parts]
-    return Frames(np.concatenate([part.left for part in parts]), np.concatenate(rights, axis=1))
-
-
-def _gram(parts: list[_Part]) -> Array:
-    """As `Frames.inner` of the `_joined` parts with themselves, which are mostly zeros and repeats."""
-    overlaps = inner_products(*(part.left for part in parts))
-    ends = np.cumsum([len(part.left) for part in parts]).tolist()
-    spans = [slice(end - len(part.left), end) for part, end in zip(parts, ends, strict=True)]
-    seen = np.concatenate([overlaps[:, span] @ part.right for part, span in zip(parts, spans, strict=True)])
-    blocks = [
-        part.right.reshape(len(part.right), -1).conj() @ seen[:, span].reshape(len(seen), -1).T
-        for part, span in zip(parts, spans, strict=True)
-    ]
-    weights = np.hstack([part.weights for part in parts])
-    return (weights.conj() @ np.vstack(blocks) @ weights.T).real
-
-
-def _by_unknowns(parts: list[_Part], azimuth_rad: float, elevation_rad: float) -> Frames:
+def _by_unknowns(derivatives: Frames, azimuth_rad: float, elevation_rad: float) -> Frames:
     """From the order of `state.PLANE` to that of `UNKNOWNS`."""
-    derivatives = _joined(parts)
     right = derivatives.right[[0, 2, 4, 5, 1, 3, *range(6, 11)]]
     right[2:4] = np.tensordot(geometry.cosine_jacobian(azimuth_rad, elevation_rad).T, right[2:4], 1)
     return Frames(derivatives.left, right)
@@ -240,11 +213,11 @@ class _Link(NamedTuple):
         _, slopes = state.linearize(scenario, state.state_of(scenario, self.user), axes, channel)
         wanted = np.union1d(state.PLANE, np.flatnonzero(slopes.any(axis=1)))
         plain = self.pilots is None and self.hardware == Hardware()
-        parts = _path_derivatives(scenario, self.codebook, paths, channel, wanted, ici=plain)
+        frames = _path_derivatives(scenario, self.codebook, paths, channel, wanted, ici=plain)
         if plain:
-            gram = _gram(parts)
+            gram = frames.inner(frames)
         else:
-            powers, frames = np.abs(self.hardware.gains(scenario)) ** 2, _joined(parts)
+            powers = np.abs(self.hardware.gains(scenario)) ** 2
             powers = powers if self.pilots is None else powers * np.abs(checked_pilots(scenario, self.pilots)) ** 2
             gram = _weighted_gram(frames, powers)
             if self.hardware.has_jumps:
