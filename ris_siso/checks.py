@@ -1,6 +1,6 @@
 """Checks on what users pass in. Each error names the field and says what would be accepted."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from difflib import get_close_matches
 from typing import Any
 
@@ -64,6 +64,18 @@ def choice(name: str, value: Any, options: Iterable[Any]) -> None:
     options = tuple(options)
     if value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
+
+
+def flag(name: str, value: Any) -> bool:
+    choice(name, value, (True, False))
+    return bool(value)
+
+
+def convert(instance: Any, check: Callable[..., Any], *names: str, or_none: bool = False, **options: Any) -> None:
+    """Give each of these fields of a frozen dataclass what `check(name, value, **options)` makes of it."""
+    for name in names:
+        if (value := getattr(instance, name)) is not None or not or_none:
+            object.__setattr__(instance, name, check(name, value, **options))
 
 
 def unknown_name(kind: str, name: str, known: Iterable[str]) -> ValueError:

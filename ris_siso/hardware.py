@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from . import checks
-from .checks import Array
+from .checks import Array, convert
 from .codebooks import Codebook
 from .quadrature import centred
 from .scenario import Scenario
@@ -37,11 +37,11 @@ class Hardware:
     """The share of an element's amplitude that is lost at phase zero. The loss falls as a cosine, to none at 180°."""
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "oscillator_ppm", checks.number("oscillator_ppm", self.oscillator_ppm))
+        convert(self, checks.number, "oscillator_ppm")
         if abs(self.oscillator_ppm) > 1000:
             raise ValueError("oscillator_ppm must lie between -1000 and 1000; it is in parts per million, not hertz")
-        for name in (field.name for field in fields(self)[1:] if field.name != "frequency_response"):
-            object.__setattr__(self, name, checks.positive(name, getattr(self, name), or_zero=True))
+        sizes = (field.name for field in fields(self)[1:] if field.name != "frequency_response")
+        convert(self, checks.positive, *sizes, or_zero=True)
         for name, limit, unit in [
             ("dead_share", 1, "a share"),
             ("amplitude_dip", 1, "a share"),

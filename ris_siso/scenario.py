@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from . import checks
-from .checks import Array
+from .checks import Array, convert
 
 # Any three numbers on the way in; a tuple once stored, so that the classes here are hashable.
 Vector = Any
@@ -21,13 +21,18 @@ class _HalfWavelength(float):
     """A spacing that nobody chose, so that it follows the carrier through `dataclasses.replace`."""
 
 
-def _store(instance: object, **values: Any) -> None:
-    for name, value in values.items():
-        object.__setattr__(instance, name, value)
+def _decibels(name: str, value: Any) -> float:
+    if abs(level_db := checks.number(name, value)) > 300:
+        raise ValueError(f"{name} must lie between -300 and 300; it is in decibels")
+    return level_db
 
 
-def _rotation(value: Any) -> tuple[tuple[float, ...], ...]:
-    matrix = checks.real_array("ris_rotation", value, (3, 3))
+def _shape(name: str, value: Any) -> tuple[int, ...]:
+    return tuple(checks.count(name, n) for n in checks.real_array(name, value, (2,)))
+
+
+def _rotation(name: str, value: Any) -> tuple[tuple[float, ...], ...]:
+    matrix = checks.real_array(name, value, (3, 3))
     defect = np.abs(matrix @ matrix.T - np.eye(3)).max()
     if defect > 1e-3 or np.linalg.det(matrix) < 0:
         raise ValueError("ris_rotation is no rotation: its rows must be orthonormal, with determinant +1")
@@ -37,32 +42,28 @@ def _rotation(value: Any) -> tuple[tuple[float, ...], ...]:
     return tuple(map(tuple, matrix.tolist()))
 
 
-def _spacing(value: Any, wavelength_m: float) -> float | tuple[float, ...]:
+def _spacing(name: str, value: Any, wavelength_m: float) -> float | tuple[float, ...]:
     if value is None or isinstance(value, _HalfWavelength):
         return _HalfWavelength(wavelength_m / 2)
     pair = isinstance(value, list | tuple) or np.ndim(value) > 0
-    parts = checks.real_array("element_spacing_m", value, (2,)).tolist() if pair else [value]
-    spacings_m = tuple(checks.positive("element_spacing_m", part) for part in parts)
+    parts = checks.real_array(name, value, (2,)).tolist() if pair else [value]
+    spacings_m = tuple(checks.positive(name, part) for part in parts)
     if max(spacings_m) > 20 * wavelength_m:
         raise ValueError(f"element_spacing_m = {max(spacings_m):g} is over 20 wavelengths; give it in metres")
     return spacings_m if pair else spacings_m[0]
 
 
-def _covariance(value: Any) -> tuple[tuple[float, ...], ...] | None:
-    if value is None:
-        return None
+def _covariance(name: str, value: Any) -> tuple[tuple[float, ...], ...]:
     with_clock = isinstance(value, list | tuple | np.ndarray) and len(value) == 8
-    matrix = checks.real_array("ris_pose_covariance", value, (8, 8) if with_clock else (7, 7))
+    matrix = checks.real_array(name, value, (8, 8) if with_clock else (7, 7))
     slack = 1e-6 * np.abs(matrix).max()
     if np.abs(matrix - matrix.T).max() > slack or np.linalg.eigvalsh(matrix)[0] < -slack:
         raise ValueError("ris_pose_covariance is no covariance: it must be symmetric, with no negative eigenvalue")
     return tuple(map(tuple, matrix.tolist()))
 
 
-def _response(value: Any) -> tuple[Any, ...] | None:
-    if value is None:
-        return None
-    gains = checks.complex_array("ris_response", value).astype(complex)
+def _response(name: str, value: Any) -> tuple[Any, ...]:
+    gains = checks.complex_array(name, value).astype(complex)
     if gains.ndim == 0 or gains.shape[:-1] not in [(), (2,)] or gains.shape[-1] < 2:
         raise ValueError(
             f"ris_response has shape {gains.shape}; list two or more gains across the band, "
@@ -87,10 +88,8 @@ def _require_possible_size(scenario: "Scenario") -> None:
             raise ValueError(f"{name} is beyond the limit of {limit:,}; no memory would hold the arrays")
 
 
-def _symbol_times(scenario: "Scenario") -> tuple[float, ...] | None:
-    if scenario.symbol_times_s is None:
-        return None
-    times_s = checks.real_array("symbol_times_s", scenario.symbol_times_s, (-1,))
+def _symbol_times(name: str, value: Any, scenario: "Scenario") -> tuple[float, ...]:
+    times_s = checks.real_array(name, value, (-1,))
     if len(times_s) != scenario.n_symbols:
         raise ValueError(f"symbol_times_s has {len(times_s)} values, but n_symbols is {scenario.n_symbols}")
     steps = np.diff(times_s) * scenario.subcarrier_spacing_hz
@@ -170,33 +169,21 @@ class Scenario:
     known_height_std_m: float = 0.0
 
     def __post_init__(self) -> None:
-        for name in ("carrier_hz", "subcarrier_spacing_hz", "light_speed_m_s"):
-            _store(self, **{name: checks.positive(name, getattr(self, name))})
-        for name in ("cyclic_prefix_s", "element_gain_exponent", *_DOUBTS, *KNOWN.values()):
-            _store(self, **{name: checks.positive(name, getattr(self, name), or_zero=True)})
-        for name in ("tx_power_dbm", "noise_psd_dbm_hz", "noise_figure_db"):
-            _store(self, **{name: checks.number(name, getattr(self, name))})
-            if abs(getattr(self, name)) > 300:
-                raise ValueError(f"{name} must lie between -300 and 300; it is in decibels")
-        for name in KNOWN:
-            _store(self, **{name: None if getattr(self, name) is None else checks.number(name, getattr(self, name))})
-        checks.choice("at_rest", self.at_rest, (True, False))
-        shape = checks.real_array("ris_shape", self.ris_shape, (2,))
-        _store(
-            self,
-            n_subcarriers=checks.count("n_subcarriers", self.n_subcarriers),
-            n_symbols=checks.count("n_symbols", self.n_symbols),
-            ris_shape=tuple(checks.count("ris_shape", n) for n in shape),
-            bs_position_m=checks.vector("bs_position_m", self.bs_position_m),
-            ris_position_m=checks.vector("ris_position_m", self.ris_position_m),
-            ris_rotation=_rotation(self.ris_rotation),
-            ris_delay_s=checks.number("ris_delay_s", self.ris_delay_s),
-            ris_pose_covariance=_covariance(self.ris_pose_covariance),
-            ris_response=_response(self.ris_response),
-            at_rest=bool(self.at_rest),
-        )
+        convert(self, checks.positive, "carrier_hz", "subcarrier_spacing_hz", "light_speed_m_s")
+        convert(self, checks.positive, "cyclic_prefix_s", "element_gain_exponent", or_zero=True)
+        convert(self, checks.positive, *_DOUBTS, *KNOWN.values(), or_zero=True)
+        convert(self, _decibels, "tx_power_dbm", "noise_psd_dbm_hz", "noise_figure_db")
+        convert(self, checks.number, *KNOWN, or_none=True)
+        convert(self, checks.flag, "at_rest")
+        convert(self, checks.count, "n_subcarriers", "n_symbols")
+        convert(self, _shape, "ris_shape")
+        convert(self, checks.vector, "bs_position_m", "ris_position_m")
+        convert(self, _rotation, "ris_rotation")
+        convert(self, checks.number, "ris_delay_s")
+        convert(self, _covariance, "ris_pose_covariance", or_none=True)
+        convert(self, _response, "ris_response", or_none=True)
         _require_possible_size(self)
-        _store(self, symbol_times_s=_symbol_times(self))
+        convert(self, _symbol_times, "symbol_times_s", or_none=True, scenario=self)
         # No radio comes near a hundredth of a second, while a value typed in microseconds is above it.
         for name in ("cyclic_prefix_s", "ris_delay_s", "ris_delay_std_s", "known_clock_bias_s", "known_clock_std_s"):
             if abs(getattr(self, name) or 0) > max(0.01, 1 / self.subcarrier_spacing_hz):
@@ -206,7 +193,7 @@ class Scenario:
                 f"carrier_hz = {self.carrier_hz:g} puts part of the {self.bandwidth_hz:g} Hz band below zero; "
                 "give carrier_hz and subcarrier_spacing_hz in hertz"
             )
-        _store(self, element_spacing_m=_spacing(self.element_spacing_m, self.wavelength_m))
+        convert(self, _spacing, "element_spacing_m", wavelength_m=self.wavelength_m)
         self.require_in_front("bs_position_m", self.bs_position_m)
 
     @property
@@ -285,12 +272,8 @@ class User:
     clock_bias_s: float = 0.0
 
     def __post_init__(self) -> None:
-        _store(
-            self,
-            position_m=checks.vector("position_m", self.position_m),
-            velocity_m_s=checks.vector("velocity_m_s", self.velocity_m_s),
-            clock_bias_s=checks.number("clock_bias_s", self.clock_bias_s),
-        )
+        convert(self, checks.vector, "position_m", "velocity_m_s")
+        convert(self, checks.number, "clock_bias_s")
 
 
 @dataclass(frozen=True)
@@ -301,9 +284,8 @@ class Prior:
     radius_m: float = 1.0
 
     def __post_init__(self) -> None:
-        _store(
-            self, centre_m=checks.vector("centre_m", self.centre_m), radius_m=checks.positive("radius_m", self.radius_m)
-        )
+        convert(self, checks.vector, "centre_m")
+        convert(self, checks.positive, "radius_m")
 
     @classmethod
     def around(cls, position_m: Vector, radius_m: float, rng: np.random.Generator) -> "Prior":

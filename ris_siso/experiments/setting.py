@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import checks, geometry
 from ..channel import ALL_CHANNELS
+from ..checks import convert
 from ..codebooks import Codebook, directional_codebook, focused_codebook, random_codebook, require_even_symbols
 from ..estimators import method_names, stored_name
 from ..hardware import Hardware
@@ -28,6 +29,15 @@ def stream(seed: int, purpose: str, *index: int) -> np.random.Generator:
     It does not depend on the setting, so all points and methods of a sweep share their random numbers.
     """
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_STREAMS.index(purpose), *index)))
+
+
+def _name_or_function(name: str, given: Any, options: tuple[str | None, ...]) -> Any:
+    if callable(given):
+        return given if isinstance(given, Hashable) else partial(given)  # a setting is a key
+    if not (isinstance(given, str | None) and given in options):
+        listed = ", ".join(map(repr, options))
+        raise ValueError(f"{name} must be one of {listed}, or a function of your own, not {given!r:.60}")
+    return given
 
 
 @dataclass(frozen=True)
@@ -71,39 +81,25 @@ class Setting:
     rays: Plugin | None = None
 
     def __post_init__(self) -> None:
-        user = User(self.position_m, self.velocity_m_s, self.clock_bias_s or 0.0)
-        geometry.require_valid_user(self.scenario, user)
+        convert(self, checks.vector, "position_m", "velocity_m_s")
+        convert(self, checks.positive, "prior_radius_m")
+        convert(self, checks.positive, "ris_rotation_error_deg", "ris_position_error_m", or_zero=True)
+        convert(self, checks.flag, "paired", "direct_path", "columns")
+        convert(self, checks.count, "phase_bits", or_none=True)
+        convert(self, checks.count, "n_scatterers", minimum=0)
+        convert(self, checks.number, "clock_bias_s", or_none=True)
+        convert(self, _name_or_function, "codebook", options=(*CODEBOOKS, "focused"))
+        convert(self, _name_or_function, "method", options=(*method_names(), None))
+        convert(self, _name_or_function, "rays", options=(None,))
+        object.__setattr__(self, "method", stored_name(self.method))
+        geometry.require_valid_user(self.scenario, User(self.position_m))
         checks.choice("channel", self.channel, ALL_CHANNELS)
-        built_in = {"codebook": (*CODEBOOKS, "focused"), "method": (*method_names(), None), "rays": (None,)}
-        for name, options in built_in.items():
-            if not callable(given := getattr(self, name)):
-                if not (isinstance(given, str | None) and given in options):
-                    listed = ", ".join(map(repr, options))
-                    raise ValueError(f"{name} must be one of {listed}, or a function of your own, not {given!r:.60}")
-            elif not isinstance(given, Hashable):  # a setting is a key
-                object.__setattr__(self, name, partial(given))
         if self.rays and self.n_scatterers:
             raise ValueError("n_scatterers has no effect on your own rays; add them there, with scattered_rays")
-        flags = {name: getattr(self, name) for name in ("paired", "direct_path", "columns")}
-        for name, flag in flags.items():
-            checks.choice(name, flag, (True, False))
         if not isinstance(self.hardware, Hardware):
             raise ValueError("hardware must be a Hardware(...)")
-        errors = ("ris_rotation_error_deg", "ris_position_error_m")
         if self.paired:
             require_even_symbols(self.scenario)
-        for name, value in {
-            "method": stored_name(self.method),
-            "position_m": user.position_m,
-            "velocity_m_s": user.velocity_m_s,
-            "clock_bias_s": None if self.clock_bias_s is None else user.clock_bias_s,
-            "prior_radius_m": checks.positive("prior_radius_m", self.prior_radius_m),
-            **{name: bool(flag) for name, flag in flags.items()},
-            **{name: checks.positive(name, getattr(self, name), or_zero=True) for name in errors},
-            "phase_bits": None if self.phase_bits is None else checks.count("phase_bits", self.phase_bits),
-            "n_scatterers": checks.count("n_scatterers", self.n_scatterers, 0),
-        }.items():
-            object.__setattr__(self, name, value)
 
     def replace(self, **changes: Any) -> "Setting":
         """A copy with some of its own fields, or of its scenario's or its hardware's, changed."""
