@@ -11,6 +11,8 @@ from typing import Any
 import psutil
 from joblib import Parallel, delayed
 from joblib.externals.loky.process_executor import TerminatedWorkerError
+from threadpoolctl import threadpool_limits
+from tqdm.auto import tqdm
 
 DEATH = (
     "a worker process died, and so did a second one that was given this work alone; it was killed, most likely for "
@@ -66,6 +68,17 @@ class Pool(Parallel):
 def local_pool(workers: int | None, return_as: str = "generator", **options: int | str | None) -> Pool:
     """By default on all cores. The workers end with this process, even if it is killed."""
     return Pool(workers or -1, return_as=return_as, initializer=_end_with, initargs=(os.getpid(),), **options)
+
+
+def _on_one_thread(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    with threadpool_limits(1):
+        return function(*arguments)
+
+
+def map_on_cores(function: Callable[..., Any], cases: list[Any], workers: int | None, progress: bool) -> list[Any]:
+    """`function(*case)` for each case, in order. Each gets one thread, so its digits do not depend on `workers`."""
+    results = local_pool(workers)(delayed(_on_one_thread)(function, case) for case in cases)
+    return list(tqdm(results, total=len(cases), disable=not progress))
 
 
 def _end_with(parent_pid: int) -> None:

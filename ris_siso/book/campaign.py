@@ -4,9 +4,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from joblib import delayed
-from threadpoolctl import threadpool_limits
-from tqdm.auto import tqdm
 
 from .. import geometry
 from ..bounds import error_bounds
@@ -14,7 +11,7 @@ from ..channel import simulate
 from ..estimators import locate
 from ..experiments.setting import Setting, stream
 from ..experiments.store import provenance
-from ..experiments.workers import local_pool
+from ..parallel import map_on_cores
 from ..scenario import TABLE_I
 
 _COLUMNS = ("position_error_m", "expected_error_m", "reliable", "position_bound_m", "range_m", "survivable")
@@ -60,30 +57,28 @@ def draw_case(seed: int, index: int) -> Setting:
 
 
 def _one_frame(seed: int, index: int) -> list[float]:
-    with threadpool_limits(1):
-        case, key = draw_case(seed, index), (seed, index)
-        user, codebook, faults = case.draw_user(*key), case.draw_codebook(*key), case.hardware
-        rng, rays = stream(seed, "noise", index, 0), case.draw_rays(*key)
-        frame = simulate(case.draw_scenario(*key), codebook, user, rng, "spherical", rays=rays, hardware=faults)
-        estimate = locate(frame, case.scenario, codebook)
-        assert estimate.position_covariance_m2 is not None
-        of_surface = faults.dead_share, faults.element_phase_std_deg, faults.amplitude_dip, case.columns
-        return [
-            geometry.distance(estimate.position_m, user.position_m),
-            np.sqrt(estimate.position_covariance_m2.trace()),
-            estimate.reliable,
-            error_bounds(case.scenario, codebook, user, "spherical").position_m,
-            geometry.distance(user.position_m, case.scenario.ris_position_m),
-            not (any(of_surface) or case.ris_rotation_error_deg),
-        ]
+    case, key = draw_case(seed, index), (seed, index)
+    user, codebook, faults = case.draw_user(*key), case.draw_codebook(*key), case.hardware
+    rng, rays = stream(seed, "noise", index, 0), case.draw_rays(*key)
+    frame = simulate(case.draw_scenario(*key), codebook, user, rng, "spherical", rays=rays, hardware=faults)
+    estimate = locate(frame, case.scenario, codebook)
+    assert estimate.position_covariance_m2 is not None
+    of_surface = faults.dead_share, faults.element_phase_std_deg, faults.amplitude_dip, case.columns
+    return [
+        geometry.distance(estimate.position_m, user.position_m),
+        np.sqrt(estimate.position_covariance_m2.trace()),
+        estimate.reliable,
+        error_bounds(case.scenario, codebook, user, "spherical").position_m,
+        geometry.distance(user.position_m, case.scenario.ris_position_m),
+        not (any(of_surface) or case.ris_rotation_error_deg),
+    ]
 
 
 def run_campaign(
     n_frames: int = 500, *, seed: int = 0, workers: int | None = None, progress: bool = True
 ) -> xr.Dataset:
     """Our estimator on one frame of each `draw_case`. `survivable` marks those whose faults are all the radio's."""
-    calls = [delayed(_one_frame)(seed, index) for index in range(n_frames)]
-    rows = list(tqdm(local_pool(workers)(calls), total=n_frames, disable=not progress))
+    rows = map_on_cores(_one_frame, [(seed, index) for index in range(n_frames)], workers, progress)
     columns = {name: ("frame", column) for name, column in zip(_COLUMNS, np.transpose(rows), strict=True)}
     return xr.Dataset(columns, attrs=provenance(seed, ["wideband"]))
 

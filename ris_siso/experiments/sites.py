@@ -5,19 +5,16 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from joblib import delayed
-from threadpoolctl import threadpool_limits
-from tqdm.auto import tqdm
 
 from ..bounds import error_bounds
 from ..channel import simulate
 from ..estimators import METHODS, locate
 from ..files.ray_files import read_site
+from ..parallel import map_on_cores
 from ..rays import Multipath
 from ..scenario import Scenario, User
 from .setting import CODEBOOKS, Setting, stream
 from .store import provenance
-from .workers import local_pool
 
 _COLUMNS = (
     "position_error_m",
@@ -42,22 +39,21 @@ def factory(folder: str | Path) -> tuple[Scenario, list[User], list[Multipath]]:
 
 
 def _one_user(setting: Setting, rays: Multipath, seed: int, index: int) -> list[list[float]]:
-    with threadpool_limits(1):
-        scenario, user = setting.scenario, setting.draw_user(seed, index)
-        codebook = setting.draw_codebook(seed, index)
-        frame = simulate(scenario, codebook, user, stream(seed, "noise", index, 0), setting.channel, rays=rays)
-        peb_m = error_bounds(scenario, codebook, user, setting.channel, rays=rays).position_m
-        return [
-            [
-                float(np.linalg.norm(e.position_m - user.position_m)),
-                e.reliable,
-                e.n_direct_echoes or 0,
-                e.n_reflected_echoes or 0,
-                peb_m,
-                np.nan if e.position_covariance_m2 is None else np.sqrt(e.position_covariance_m2.trace()),
-            ]
-            for e in (locate(frame, scenario, codebook, method) for method in METHODS)
+    scenario, user = setting.scenario, setting.draw_user(seed, index)
+    codebook = setting.draw_codebook(seed, index)
+    frame = simulate(scenario, codebook, user, stream(seed, "noise", index, 0), setting.channel, rays=rays)
+    peb_m = error_bounds(scenario, codebook, user, setting.channel, rays=rays).position_m
+    return [
+        [
+            float(np.linalg.norm(e.position_m - user.position_m)),
+            e.reliable,
+            e.n_direct_echoes or 0,
+            e.n_reflected_echoes or 0,
+            peb_m,
+            np.nan if e.position_covariance_m2 is None else np.sqrt(e.position_covariance_m2.trace()),
         ]
+        for e in (locate(frame, scenario, codebook, method) for method in METHODS)
+    ]
 
 
 def locate_users(
@@ -75,14 +71,12 @@ def locate_users(
     `position_bound_m` is the PEB that the user would have without the echoes. `expected_error_m` is what
     the wideband estimator's own covariance predicts.
     """
-    calls = [
-        delayed(_one_user)(
-            Setting(scenario, user.position_m, user.velocity_m_s, codebook=kind, channel=channel), own_rays, seed, index
-        )
+    cases = [
+        (Setting(scenario, user.position_m, user.velocity_m_s, codebook=kind, channel=channel), own_rays, seed, index)
         for index, (user, own_rays) in enumerate(zip(users, rays, strict=True))
         for kind in CODEBOOKS
     ]
-    rows = list(tqdm(local_pool(workers)(calls), total=len(calls), disable=not progress))
+    rows = map_on_cores(_one_user, cases, workers, progress)
     table = np.reshape(rows, (len(users), len(CODEBOOKS), len(METHODS), len(_COLUMNS)))
     return xr.Dataset(
         {name: (("user", "codebook", "estimator"), table[..., i]) for i, name in enumerate(_COLUMNS)},
