@@ -58,13 +58,6 @@ def _measured(
     return measured
 
 
-def _disagreement(misfits: Array) -> ValueError:
-    return ValueError(
-        f"the frames and positions_m disagree, most of all at frame {misfits.argmax()}; check that point, the order "
-        "of the points and bs_position_m"
-    )
-
-
 def _fit_pose(
     scenario: Scenario, evidence: Sequence[Evidence], positions_m: Array, survey_std_m: float, weights: Array
 ) -> _Pose:
@@ -176,10 +169,8 @@ def calibrate(
             "left and right, high and low, near and far, or give survey_std_m to keep the rest as doubt"
         )
     doubts = {name: max(value, getattr(scenario, name)) for name, value in START_DOUBT.items()}
-    height_m, scenario = (
-        scenario.known_height_m,
-        scenario.replace(**doubts, ris_pose_covariance=None, known_height_m=None),
-    )
+    height_m = scenario.known_height_m
+    scenario = scenario.replace(**doubts, ris_pose_covariance=None, known_height_m=None)
     for _ in range(2):  # the second time, each frame is fitted close to the pose that all of them give
         measured = [
             _measured(frame, scenario, codebooks[i], pilots[i], positions_m[i], i) for i, frame in enumerate(frames)
@@ -189,6 +180,9 @@ def calibrate(
         if pose.misfits.max() > _GROSS:
             misfits = _fit_robustly(scenario, evidence, positions_m, max(survey_std_m, _ROUGHEST_SURVEY_M)).misfits
             if misfits.max() > _GROSS:
-                raise _disagreement(misfits)
+                raise ValueError(
+                    f"the frames and positions_m disagree, most of all at frame {misfits.argmax()}; check that point, "
+                    "the order of the points and bs_position_m"
+                )
         scenario = _moved(scenario, pose.errors)
     return _with_doubt(scenario, pose.covariance).replace(known_height_m=height_m)

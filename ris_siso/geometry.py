@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .checks import Array
+from .quadrature import centred
 from .scenario import Scenario, User, Vector
 
 
@@ -80,7 +81,7 @@ def displaced(scenario: Scenario, rotation_deg: Vector = (0, 0, 0), shift_m: Vec
 
 def element_axes(scenario: Scenario) -> list[Array]:
     """The local x of each column of elements and the local z of each row, in metres."""
-    return [d * (np.arange(n) - (n - 1) / 2) for d, n in zip(scenario.spacings_m, scenario.ris_shape, strict=True)]
+    return [d * centred(n) for d, n in zip(scenario.spacings_m, scenario.ris_shape, strict=True)]
 
 
 def element_positions(scenario: Scenario) -> Array:

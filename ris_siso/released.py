@@ -2,6 +2,7 @@
 
 import sys
 from importlib import import_module
+from importlib.abc import Loader
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
@@ -15,16 +16,13 @@ MOVED = {
 }
 
 
-class _MovedModules:
+class _MovedModules(Loader):
     """Finds and loads the old names, on first use only."""
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
         for old, new in MOVED.items():
             if f"{name}.".startswith(f"ris_siso.{old}."):
-                return ModuleSpec(name, self, loader_state=name.replace(f".{old}", f".{new}", 1))  # type: ignore[arg-type]
-        return None
-
-    def create_module(self, spec: ModuleSpec) -> None:
+                return ModuleSpec(name, self, loader_state=name.replace(f".{old}", f".{new}", 1))
         return None
 
     def exec_module(self, module: ModuleType) -> None:

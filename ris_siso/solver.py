@@ -66,5 +66,5 @@ def least_squares(
         if change @ change < _SETTLED:
             misfits = misfits + change
             break
-    each = cut(misfits, dict(enumerate(map(len, parts)))).values()
+    each = np.split(misfits, np.cumsum([len(part) for part in parts])[:-1])
     return Optimum(values, np.array([part @ part for part in each]), root)

@@ -9,15 +9,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import accumulate, pairwise
-from typing import TypeVar
 
 import numpy as np
 
 from . import geometry
 from .checks import Array
 from .scenario import Scenario, User
-
-K = TypeVar("K")
 
 POSITION, CLOCK, VELOCITY, OSCILLATOR, POSE = slice(0, 3), 3, slice(4, 7), 7, slice(8, 15)
 HEIGHT, N_STATE = 2, 15
@@ -102,7 +99,7 @@ class Unknowns:
         return self.by_name(self._inverse @ (state - self.known))
 
 
-def cut(columns: Array, lengths: Mapping[K, int]) -> dict[K, Array]:
+def cut(columns: Array, lengths: Mapping[str, int]) -> dict[str, Array]:
     """The last axis in pieces of these lengths."""
     spans = zip(lengths, pairwise(accumulate(lengths.values(), initial=0)), strict=True)
     return {name: columns[..., start:end] for name, (start, end) in spans}

@@ -4,17 +4,13 @@ from pathlib import Path
 from typing import Any
 
 
-def _offer_binder(app: Any, config: Any) -> None:
+def _offer_binder_and_wheel(app: Any, config: Any) -> None:
     options = config.html_theme_options  # without a repository, the theme would fail on Binder's address
     if options.get("repository_url") and not options["launch_buttons"].get("binderhub_url"):
         options["launch_buttons"]["binderhub_url"] = "https://mybinder.org"
-
-
-def _offer_wheel(app: Any, config: Any) -> None:
     config.html_context["wheel"] = next((path.name for path in Path(app.srcdir).glob("book/_static/*.whl")), None)
 
 
 def setup(app: Any) -> dict[str, bool]:
-    app.connect("config-inited", _offer_wheel)
-    app.connect("config-inited", _offer_binder)
+    app.connect("config-inited", _offer_binder_and_wheel)
     return {"parallel_read_safe": True}
