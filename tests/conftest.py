@@ -4,6 +4,11 @@ from captures import REQUIRED, SIZES, Cli
 from threadpoolctl import threadpool_limits
 
 
+def pytest_collection_modifyitems(items):
+    """By far the longest file starts first. Near the end, it would run on while the other test process is idle."""
+    items.sort(key=lambda item: item.path.name != "test_measured.py")
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
