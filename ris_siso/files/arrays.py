@@ -21,7 +21,7 @@ import numpy as np
 from scipy import io, sparse
 
 from ..checks import Array
-from .mat_elements import LimitError, count_arrays, unpacked
+from .mat_elements import RefusalError, count_arrays, unpacked
 from .scenario_files import MAX_ENTRIES
 from .text import HEX_ADVICE, SIGMF_ADVICE
 
@@ -32,15 +32,11 @@ _MAX_HEADER_BYTES = 2**14
 _MAX_STRUCT_ARRAYS = 20_000
 
 
-class _RefusalError(ValueError):
-    """Our own complaint, as opposed to a library's about a damaged file."""
-
-
 @contextmanager
 def _damage_reported() -> Iterator[None]:
     try:
         yield
-    except (_RefusalError, LimitError, MemoryError):
+    except (RefusalError, MemoryError):
         raise
     except Exception as error:  # the libraries fail in many ways on a damaged file
         raise ValueError(f"the file is truncated or damaged ({error or type(error).__name__})") from error
@@ -83,11 +79,11 @@ class Stored:
 
     def admit(self, axis: int | None = None) -> None:
         if self.refusal:
-            raise _RefusalError(f"{self.name} cannot be read: {self.refusal}")
+            raise RefusalError(f"{self.name} cannot be read: {self.refusal}")
         if self.other:
-            raise _RefusalError(f"{self.name} must be a plain array of numbers, not {self.other}")
+            raise RefusalError(f"{self.name} must be a plain array of numbers, not {self.other}")
         if math.prod(n for i, n in enumerate(self.shape) if i != axis) > MAX_ENTRIES:
-            raise _RefusalError(f"{self.name} has shape {self.shape}, beyond the limit of {MAX_ENTRIES:,} numbers")
+            raise RefusalError(f"{self.name} has shape {self.shape}, beyond the limit of {MAX_ENTRIES:,} numbers")
 
     def __call__(self, axis: int | None = None, index: int = 0) -> Array:
         """All of it; or one slice, in which that axis has length one."""
@@ -158,7 +154,7 @@ def _npy(name: str, open_file: Callable[[], IO[bytes]], stack: ExitStack) -> Sto
         if math.prod(shape[:axis]) == 1:
             return read(index * size, size).reshape(*shape[:axis], 1, *shape[axis + 1 :])
         if math.prod(shape[axis:]) > MAX_ENTRIES:
-            raise _RefusalError(f"{name} has shape {shape}, beyond the limit; put the frames on its slowest axis")
+            raise RefusalError(f"{name} has shape {shape}, beyond the limit; put the frames on its slowest axis")
         count = max(_BLOCK_BYTES // (size * dtype.itemsize), 1)
         return block(axis, index - index % count, count).take([index % count], axis)
 
@@ -182,7 +178,7 @@ def _whole(name: str, shape: tuple[int, ...], dtype: np.dtype, load: Callable[[]
     @cache
     def source() -> Array:
         if math.prod(shape) > MAX_ENTRIES:
-            raise _RefusalError(f"{name} is beyond the limit of {MAX_ENTRIES:,} numbers; save it with -v7.3")
+            raise RefusalError(f"{name} is beyond the limit of {MAX_ENTRIES:,} numbers; save it with -v7.3")
         values = load()
         return values.toarray() if sparse.issparse(values) else values  # type: ignore[attr-defined]
 
@@ -201,11 +197,12 @@ def _inside(group: h5py.Group, key: str) -> Any:
     n_chunks = math.prod(-(-n // max(size, 1)) for n, size in zip(shape, chunk, strict=True))
     n_bytes = max(n_chunks, 1) * (math.prod(chunk) * item.dtype.itemsize + 2048)
     if refusal := _beyond(n_bytes, item.file.id.get_filesize()):
-        raise _RefusalError(refusal)
+        raise RefusalError(refusal)
     return item
 
 
-def _hdf5(name: str, item: Any, writer: str, seen: set[Any]) -> Iterator[Stored]:
+def _hdf5(name: str, parent: h5py.Group, key: str, writer: str, seen: set[Any]) -> Iterator[Stored]:
+    item = _inside(parent, key) if key else parent
     if isinstance(item, h5py.Group) and "OCTAVE_NEW_FORMAT" in item.attrs:
         if "OCTAVE_EMPTY_MATRIX" in item.attrs:
             yield Stored(name, (0,))
@@ -231,8 +228,9 @@ def _hdf5(name: str, item: Any, writer: str, seen: set[Any]) -> Iterator[Stored]
     elif isinstance(item, h5py.Group):
         if item.id not in seen:
             seen.add(item.id)
-            for key in (key for key in item if not key.startswith("#")):
-                yield from _unless_unreadable(f"{name}/{key}".lstrip("/"), _member, item, key, writer, seen)
+            for member in (member for member in item if not member.startswith("#")):
+                inner = f"{name}/{member}".lstrip("/")
+                yield from _unless_unreadable(inner, _hdf5(inner, item, member, writer, seen))
     elif (kind := np.bytes_(item.attrs.get("MATLAB_class", "double")).decode()) not in _MATLAB_NUMBERS:
         yield Stored(name, other=f"a MATLAB {kind}")
     elif item.shape is None or item.attrs.get("MATLAB_empty", 0):
@@ -243,15 +241,11 @@ def _hdf5(name: str, item: Any, writer: str, seen: set[Any]) -> Iterator[Stored]
         yield stored.transposed() if writer == "matlab" else stored
 
 
-def _member(name: str, group: h5py.Group, key: str, writer: str, seen: set[Any]) -> Iterator[Stored]:
-    return _hdf5(name, _inside(group, key), writer, seen)
-
-
-def _unless_unreadable(name: str, walk: Callable[..., Iterator[Stored]], *arguments: Any) -> list[Stored]:
+def _unless_unreadable(name: str, walk: Iterator[Stored]) -> list[Stored]:
     """A variable that cannot be read matters only if it is asked for."""
     try:
         with _damage_reported():
-            return list(walk(name, *arguments))
+            return list(walk)
     except ValueError as error:
         return [Stored(name, refusal=str(error))]
 
@@ -291,9 +285,9 @@ def _mat(file: IO[bytes], head: bytes, size: int) -> list[Stored]:
     def members(name: str, place: int, n_bytes: int) -> Iterator[Stored]:
         nonlocal bytes_left
         if n_bytes > min(bytes_left, 16 * MAX_ENTRIES):
-            raise _RefusalError(f"this struct declares {n_bytes:,} bytes, beyond the limit; save it with -v7.3")
+            raise RefusalError(f"this struct declares {n_bytes:,} bytes, beyond the limit; save it with -v7.3")
         bytes_left -= n_bytes
-        return _fields(name, load(name, place, n_bytes))
+        yield from _fields(name, load(name, place, n_bytes))
 
     while position < size:
         file.seek(place := position)
@@ -312,7 +306,7 @@ def _mat(file: IO[bytes], head: bytes, size: int) -> list[Stored]:
         ((name, shape, kind),) = io.whosmat(BytesIO(head + start))
         plain |= {place} if code != 15 and name not in variables else set()
         if kind == "struct":
-            variables[name] = _unless_unreadable(name, members, place, n_bytes)
+            variables[name] = _unless_unreadable(name, members(name, place, n_bytes))
         elif kind in _MATLAB_NUMBERS or kind == "sparse":
             loader = partial(load, name, place, min(n_bytes, 32 * math.prod(shape), _room_bytes(size)))
             variables[name] = [_whole(name, shape, np.dtype(complex if flags & 0x800 else float), loader)]
@@ -325,18 +319,11 @@ def _npz(file: IO[bytes], stack: ExitStack) -> list[Stored]:
     archive = stack.enter_context(zipfile.ZipFile(file))
     members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
     if any(member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for member in members):
-        raise _RefusalError("its compression cannot be unpacked within a limit; save it with numpy.savez_compressed")
+        raise RefusalError("its compression cannot be unpacked within a limit; save it with numpy.savez_compressed")
     return [_npy(member.filename[:-4], partial(archive.open, member), stack) for member in members]
 
 
-def _listing(path: Path, stack: ExitStack) -> list[Stored]:
-    if path.is_dir():
-        return [stored for file in sorted(path.glob("*.npy")) for stored in _listing(file, stack)]
-    found, size = _contents(path, stack), path.stat().st_size
-    return [replace(s, refusal=s.refusal or _beyond(math.prod(s.shape) * s.item_bytes, size)) for s in found]
-
-
-def _contents(path: Path, stack: ExitStack) -> list[Stored]:
+def _contents(path: Path, size: int, stack: ExitStack) -> list[Stored]:
     file = stack.enter_context(path.open("rb"))
     if path.suffix.lower().startswith(".sigmf"):
         raise ValueError(SIGMF_ADVICE)
@@ -348,11 +335,11 @@ def _contents(path: Path, stack: ExitStack) -> list[Stored]:
             return _npz(file, stack)
         if (by_matlab := head.startswith(b"MATLAB 7.3")) or h5py.is_hdf5(path):
             root = stack.enter_context(h5py.File(path, "r"))["/"]
-            return list(_hdf5("", root, "matlab" if by_matlab else "unknown", set()))
+            return list(_hdf5("", root, "", "matlab" if by_matlab else "unknown", set()))
         if head[126:] in (b"IM", b"MI"):
-            return _mat(file, head, path.stat().st_size)
+            return _mat(file, head, size)
         if re.search(rb"(?i)0x[0-9a-f]{4}|[0-9a-f]{32}", head.replace(b"\0", b"")):
-            raise _RefusalError(f"this is text, not a file of arrays; {HEX_ADVICE}")
+            raise RefusalError(f"this is text, not a file of arrays; {HEX_ADVICE}")
         if len(head) < 128:
             raise EOFError(f"it has only {len(head)} bytes")
     raise ValueError("this is none of .npz, .npy, .mat (v5, v7, v7.3) and HDF5; in Octave, save with -v7 or -hdf5")
@@ -361,5 +348,10 @@ def _contents(path: Path, stack: ExitStack) -> list[Stored]:
 @contextmanager
 def open_arrays(path: Path) -> Iterator[Readers]:
     """Each variable of a file, or of a folder of .npy files. The format is told from the content, not the name."""
+    sizes = {file: file.stat().st_size for file in (sorted(path.glob("*.npy")) if path.is_dir() else [path])}
     with ExitStack() as stack:
-        yield {stored.name: stored for stored in _listing(path, stack)}
+        yield {
+            one.name: replace(one, refusal=one.refusal or _beyond(math.prod(one.shape) * one.item_bytes, size))
+            for file, size in sizes.items()
+            for one in _contents(file, size, stack)
+        }

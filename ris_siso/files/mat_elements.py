@@ -16,8 +16,8 @@ _MAX_DEPTH = 32
 _PIECE_BYTES = 2**16
 
 
-class LimitError(ValueError):
-    """A file declares more than it may."""
+class RefusalError(ValueError):
+    """Our own complaint, as opposed to a library's about a damaged file."""
 
 
 def unpacked(file: IO[bytes], head: bytes, position: int, order: str, max_bytes: int) -> BytesIO:
@@ -30,7 +30,7 @@ def unpacked(file: IO[bytes], head: bytes, position: int, order: str, max_bytes:
         n_left -= len(piece)
         content.write(inflater.decompress(piece) if inflater else piece)
         if content.tell() > max_bytes:
-            raise LimitError(f"it unpacks beyond the limit of {max_bytes:,} bytes")
+            raise RefusalError(f"it unpacks beyond the limit of {max_bytes:,} bytes")
     return content
 
 
@@ -82,7 +82,7 @@ def count_arrays(content: memoryview, order: str, max_arrays: int) -> int:
                 raise EOFError("a variable declares more than it holds")
             return
         if n_arrays + count > max_arrays:
-            raise LimitError("its structs and cells hold more arrays than the limit")
+            raise RefusalError("its structs and cells hold more arrays than the limit")
         for _ in range(n_members):
             array(depth + 1)
 
