@@ -1,8 +1,6 @@
 """Locating from each frame of a recording, on all cores and in constant memory."""
 
-from collections.abc import Callable, Iterable, Iterator
-from functools import partial
-from itertools import islice
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -24,21 +22,16 @@ _BATCH = 4  # frames that travel to a worker together, with one copy of the code
 Frames = Iterator[Callable[[], Capture]]
 
 
-def _locate_batch(
-    path: str | Path, batch: list[tuple[int, Callable[[], Capture]]], method: str, model: str | None
-) -> list[Estimate | FileError]:
-    results: list[Estimate | FileError] = []
-    for index, make in batch:
-        try:
-            with blaming(path):
-                results.append(locate_capture(make(), method, model=model, explain=index < _N_EXPLAINED))
-        except FileError as error:
-            results.append(FileError(str(error)))  # without the traceback, which holds the frame
-        except ArithmeticError as error:
-            results.append(FileError(f"{path}: the frame's numbers cannot be fitted ({error})"))
-        except MemoryError:
-            results.append(FileError(f"{path}: not enough memory for this frame; use fewer workers (--workers)"))
-    return results
+def _locate(path: str | Path, make: Callable[[], Capture], **options: Any) -> Estimate | FileError:
+    try:
+        with blaming(path):
+            return locate_capture(make(), **options)
+    except FileError as error:
+        return FileError(str(error))  # without the traceback, which holds the frame
+    except ArithmeticError as error:
+        return FileError(f"{path}: the frame's numbers cannot be fitted ({error})")
+    except MemoryError:
+        return FileError(f"{path}: not enough memory for this frame; use fewer workers (--workers)")
 
 
 def locate_frames(
@@ -54,24 +47,13 @@ def locate_frames(
     """`locate_recording`, for what `open_frames` gave."""
     checks.choice("method", method, method_names())
     n_jobs = -1 if workers is None else checks.count("workers", workers)
-    numbered = enumerate(frames)
-    batches = iter(lambda: list(islice(numbered, _BATCH)), [])
-    calls = (delayed(_locate_batch)(path, batch, method, model) for batch in batches)
-    start = partial(pool, n_jobs if n_frames > _BATCH else 1, return_as="generator", batch_size=1, max_nbytes=None)
-
-    def one_by_one(_: Any, batch: list[Any], *options: Any) -> list[Estimate | FileError]:
-        """So that a frame that kills its worker costs only its own row."""
-        if len(batch) == 1:
-            return [FileError(f"{path}: {DEATH}")]
-        return [row for one in batch for rows in run([delayed(_locate_batch)(path, [one], *options)]) for row in rows]
-
-    def run(calls: Iterable[Any]) -> Any:
-        return parallel(calls, one_by_one) if isinstance(parallel := start(), Pool) else parallel(calls)
-
-    with threadpool_limits(1), tqdm(total=n_frames, unit="frame", disable=not progress, leave=False) as bar:
-        for results in run(calls):
-            bar.update(len(results))
-            yield from results
+    job = delayed(_locate)
+    calls = (job(path, make, method=method, model=model, explain=i < _N_EXPLAINED) for i, make in enumerate(frames))
+    batching = {"batch_size": _BATCH, "pre_dispatch": f"{2 * _BATCH} * n_jobs"}
+    parallel = pool(n_jobs if n_frames > _BATCH else 1, return_as="generator", max_nbytes=None, **batching)
+    if_fatal = [lambda *_: FileError(f"{path}: {DEATH}")] * isinstance(parallel, Pool)  # it costs only that row
+    with threadpool_limits(1):
+        yield from tqdm(parallel(calls, *if_fatal), total=n_frames, unit="frame", disable=not progress, leave=False)
 
 
 def locate_recording(
