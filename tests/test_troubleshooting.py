@@ -22,11 +22,11 @@ def text_of(node):
 
 
 def messages(node):
-    """What is raised or made into an error, and the sentences that functions yield or return."""
+    """What is raised or made into an error or a cause, and the sentences that functions yield or return."""
     if isinstance(node, ast.FunctionDef) and node.name in NOT_MESSAGES:
         return
     name = ast.unparse(node.func) if isinstance(node, ast.Call) else ""
-    if name.endswith("Error") or name == "Diagnosis":
+    if name.endswith("Error") or (isinstance(node, ast.Assign) and ast.unparse(node.targets[0]) == "cause"):
         yield text_of(node)
     elif isinstance(node, ast.Yield | ast.Return) and isinstance(node.value, ast.Constant | ast.JoinedStr):
         yield from filter(lambda text: "; " in text, [text_of(node)])

@@ -10,13 +10,11 @@ from ..checks import Array
 from ..estimators.tones import column_powers, noise_quantile
 from ..quadrature import centred
 from ..scenario import Scenario
+from ..wavefront import unit_phasors
 
 
 def _phasors(phases_rad: Array) -> Array:
-    wrapped = (phases_rad - 2 * np.pi * np.rint(phases_rad / (2 * np.pi))).astype(np.float32)
-    values = np.empty(wrapped.shape, np.complex64)
-    values.real, values.imag = np.cos(wrapped), np.sin(wrapped)
-    return values
+    return unit_phasors(phases_rad - 2 * np.pi * np.rint(phases_rad / (2 * np.pi)))
 
 
 def _aligned(matched: Array) -> Array:
@@ -144,11 +142,9 @@ class Band:
             return shows_gap
         if abs(lag) < 2:
             return None
-        turns = np.outer(lag + np.linspace(-1.5, 1.5, 61), np.arange(n_subcarriers) / n_subcarriers)
-        probes, halves = (
-            _phasors(2 * np.pi * turns) * self.response.conj(),
-            np.split(np.arange(n_subcarriers), [n_subcarriers // 2]),
-        )
+        rows = np.arange(n_subcarriers)
+        turns = np.outer(lag + np.linspace(-1.5, 1.5, 61), rows / n_subcarriers)
+        probes, halves = _phasors(2 * np.pi * turns) * self.response.conj(), np.split(rows, [n_subcarriers // 2])
         sums = [probes[:, half] @ self.rest[:, half].T for half in halves]
         norms = [self.weights[:, half] @ np.abs(self.response[half]) ** 2 + 1e-30 for half in halves]
         whole = np.sum(np.abs(sums[0] + sums[1]) ** 2 / (norms[0] + norms[1]), axis=1).max()
@@ -208,11 +204,11 @@ class Band:
             stray[used] = ndimage.binary_closing(np.pad(found, 4, constant_values=True), np.ones(4))[4:-4]
         return stray
 
-    def steps(self, central: bool = False) -> Array:
-        """The rows before which the path's phase jumps, at the centre or elsewhere. Echoes and filters only bend it."""
+    def steps(self) -> tuple[Array, Array]:
+        """The rows before which the path's phase jumps, and which are central. Echoes and filters only bend it."""
         used = np.flatnonzero(self.strengths)
         if not self.is_clear or len(used) < 16:
-            return used[:0]
+            return used[:0], np.zeros(0, bool)
         turns_rad = np.angle(self.response[used][1:] * self.response[used][:-1].conj()) / np.diff(used)
         flat = self.response[used] * np.exp(-1j * np.median(turns_rad) * used)
         sums, doubts = (np.cumsum(np.append(0, x)) for x in (flat, 1 / self.strengths[used].astype(float)))
@@ -225,12 +221,11 @@ class Band:
             alone = np.maximum(np.abs(before), np.abs(after)) < 0.4 * np.abs(jump)
             in_phase = np.abs(np.abs(means[2]) - np.abs(means[1])) < 0.5 * np.abs(jump)
             highest = sharp == ndimage.maximum_filter1d(sharp, 2 * width + 1)
-            for place in at[
-                (sharp > 6 * np.median(sharp)) & (np.abs(jump) > 1e-3 * width) & alone & in_phase & highest
-            ]:
+            clear = (sharp > 6 * np.median(sharp)) & (np.abs(jump) > 1e-3 * width)
+            for place in at[clear & alone & in_phase & highest]:
                 found += [place] * all(abs(place - other) > width for other in found)
-        centre = np.searchsorted(used, len(self.response) / 2)
-        return used[sorted(place for place in found if (abs(place - centre) <= 2) == central)]
+        places = np.sort(found).astype(int)
+        return used[places], np.abs(places - np.searchsorted(used, len(self.response) / 2)) <= 2
 
 
 def _frozen(frame: Array) -> Array:

@@ -1,12 +1,13 @@
 """Faults of a bench that spoil a fit: how each shows in the frame, and the way out.
 
 Each look is quick and needs no position. `locate_capture` takes them only when a fit has failed, and then fits the
-mended capture to see whether that was the cause.
+mended `Reading` to see whether that was the cause.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -23,40 +24,62 @@ from .conventions import mirrored, without_image
 MAX_PROFILE_SHIFT = 8
 
 
-class Finding(NamedTuple):
-    mended: Capture | None  # None if only the user can mend it
-    details: dict[str, str] | None = None
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """A capture as it is if these causes hold, which these flags would state."""
+
+    capture: Capture
+    causes: tuple[str, ...] = ()
+    flags: tuple[str, ...] = ()
+    unequalized: "Reading | None" = None  # before its own response was taken out, if it was
+
+    def changed(self, **changes: Any) -> "Reading":
+        return replace(self, capture=replace(self.capture, **changes))
+
+    def then(self, cause: str, flag: str, **changes: Any) -> "Reading":
+        return replace(self.changed(**changes), causes=(*self.causes, cause), flags=(*self.flags, flag))
+
+    @cached_property
+    def band(self) -> Band:
+        return Band(self.capture.frame, self.capture.pilots)
+
+    @cached_property
+    def whole_band(self) -> Band:
+        return Band(self.capture.frame, self.capture.pilots, self.capture.frame.shape[1])
+
+    @cached_property
+    def second_path(self) -> tuple[float, float, float]:
+        return self.band.second_path(reflection_reach_cells(self.capture.scenario))
 
 
-def _matched(capture: Capture) -> Array:
-    """(L, N): the frame times the pilots' conjugates, at a scale of one."""
+def _delay_spectra(capture: Capture) -> Array:
+    """(L, bins): each symbol times the pilots' conjugates, along delay, at a scale that single precision holds."""
     sent = 1 if capture.pilots is None else capture.pilots.reshape(len(capture.frame), -1).conj()
     matched = (capture.frame * sent).T
-    return (matched / (np.abs(matched).max() + 1e-300)).astype(np.complex64)
+    matched = (matched / (np.abs(matched).max() + 1e-300)).astype(np.complex64)
+    return fft.ifft(matched, fft.next_fast_len(2 * len(capture.frame)))
 
 
-def _reflected_gains(capture: Capture) -> Array:
+def _reflected_gains(reading: Reading) -> Array:
     """(2, L): what changes from symbol to symbol. It is measured against the direct path, and in case that is blocked
     or too close, against the frame's mean."""
-    frame, gains = capture.frame, np.zeros((2, capture.frame.shape[1]), complex)
-    band = Band(frame, capture.pilots, frame.shape[1])
-    lag_cells = band.second_path(reflection_reach_cells(capture.scenario))[0]
-    gains[0, band.symbols] = band.rest @ np.exp(2j * np.pi * lag_cells * np.arange(len(frame)) / len(frame))
-    spectra = fft.ifft(_matched(capture)[band.symbols], fft.next_fast_len(2 * len(frame)))
+    (n_subcarriers, n_symbols), band = reading.capture.frame.shape, reading.whole_band
+    gains, spectra = np.zeros((2, n_symbols), complex), _delay_spectra(reading.capture)[band.symbols]
+    lag_cells = band.second_path(reflection_reach_cells(reading.capture.scenario))[0]
+    gains[0, band.symbols] = band.rest @ np.exp(2j * np.pi * lag_cells * np.arange(n_subcarriers) / n_subcarriers)
     spectra -= spectra.mean(axis=0)
     gains[1, band.symbols] = spectra[:, np.linalg.norm(spectra, axis=0).argmax()]
     return gains
 
 
-def _without_symbols(capture: Capture, foreign: Array) -> Finding | None:
-    few = 0 < foreign.sum() <= len(foreign) / 4
-    return Finding(replace(capture, frame=capture.frame * ~foreign)) if few else None
+def _without_symbols(reading: Reading, foreign: Array) -> Reading | None:
+    return reading.changed(frame=reading.capture.frame * ~foreign) if 0 < foreign.sum() <= len(foreign) / 4 else None
 
 
-def _foreign_symbols(capture: Capture) -> Finding | None:
+def _foreign_symbols(reading: Reading) -> Reading | None:
     """They lack the path that all others show, or are a copy of the symbol before."""
-    frame, heard = capture.frame, (matched := _matched(capture)).any(axis=1)
-    powers = np.abs(fft.ifft(matched[heard], fft.next_fast_len(2 * len(frame)))).astype(float) ** 2
+    frame, heard = reading.capture.frame, (spectra := _delay_spectra(reading.capture)).any(axis=1)
+    powers = np.abs(spectra[heard]).astype(float) ** 2
     shares = powers / (powers.sum(axis=1, keepdims=True) + 1e-300)
     # At the common delay, and since a radio's timing may jump, at each symbol's own.
     peaks = np.array([shares[:, shares.sum(axis=0).argmax()], shares.max(axis=1)])
@@ -64,34 +87,38 @@ def _foreign_symbols(capture: Capture) -> Finding | None:
     steady = usual > 0.7 * np.quantile(peaks, 0.7, axis=1, keepdims=True)
     foreign = np.append(False, (frame[:, 1:] == frame[:, :-1]).all(axis=0)) & heard
     foreign[heard] |= (steady & (peaks < usual / 5)).any(axis=0)
-    return _without_symbols(capture, foreign)
+    return _without_symbols(reading, foreign)
 
 
-def _broken_pairs(capture: Capture) -> Finding | None:
+def _broken_pairs(reading: Reading) -> Reading | None:
     """The reflected path does not cancel in them, as when the surface was late to switch."""
-    if not capture.codebook.paired:
+    if not reading.capture.codebook.paired:
         return None
-    pairs = _reflected_gains(capture)[0].reshape(-1, 2)
+    pairs = _reflected_gains(reading)[0].reshape(-1, 2)
     sums = np.abs(pairs.sum(axis=1)) ** 2 * pairs.all(axis=1)
     broken = sums > max(30 * np.median(sums), 0.1 * np.mean(np.abs(pairs) ** 2))
-    return _without_symbols(capture, np.repeat(broken, 2))
+    return _without_symbols(reading, np.repeat(broken, 2))
 
 
-def _missing_rows(capture: Capture) -> Finding | None:
+def _jumps(reading: Reading) -> str | None:
     """The phase jumps between rows. At the centre a receiver's response may do that too, but to both paths alike."""
-    if capture.placed:
+    capture, stated = reading.capture, reading.capture.conventions
+    if capture.swept or (capture.placed and (stated.response is not None or stated.reference is not None)):
         return None
-    band = Band(capture.frame, capture.pilots, capture.frame.shape[1])
-    steps, central = band.steps(), band.steps(central=True)
-    if len(central) and band.second_path_jumps(reflection_reach_cells(capture.scenario)) is not False:
-        steps = np.union1d(steps, central)
-    return Finding(None, {"rows": listed("row", steps.tolist())}) if len(steps) else None
-
-
-def _stepped_response(capture: Capture) -> Finding | None:
-    """The phase jumps between rows whose frequencies are known, as between bands that were joined."""
-    stated = capture.conventions.response is not None or capture.conventions.reference is not None
-    return None if stated or capture.swept or not capture.placed else _missing_rows(replace(capture, placed=False))
+    steps, central = reading.whole_band.steps()
+    if central.any() and reading.whole_band.second_path_jumps(reflection_reach_cells(capture.scenario)) is False:
+        steps = steps[~central]
+    if not len(steps):
+        return None
+    if capture.placed:  # then no row is missing, but two bands may have been joined
+        return (
+            f"the receiver's response has a step before {listed('row', steps.tolist())}; "
+            "give it with --response, or measure it over a cable and add --reference"
+        )
+    return (
+        f"the phase jumps before {listed('row', steps.tolist())}, as if rows were missing, repeated or out of order; "
+        "save each row's frequency as frequency_hz, even if they are all there"
+    )
 
 
 def _noise_and_images(capture: Capture, real_weights: bool) -> Iterator[tuple[float, Array, Array]]:
@@ -115,19 +142,22 @@ def _noise_and_images(capture: Capture, real_weights: bool) -> Iterator[tuple[fl
         yield mirror, frame, mirrored(frame, mirror)
 
 
-def _turning_image(capture: Capture) -> Finding | None:
+def _turning_image(reading: Reading) -> str | None:
     """A phase that is given to each symbol after the mixer turns its image twice as fast."""
-    for _, noise, images in _noise_and_images(capture, real_weights=False):
+    for _, noise, images in _noise_and_images(reading.capture, real_weights=False):
         products = noise * images
         by_turn = np.abs(fft.fft(products.sum(axis=0), 4 * noise.shape[1]))
         if by_turn.argmax() and by_turn.max() > 4 * np.sqrt(2) * np.linalg.norm(products):  # noise: once in 10,000
-            return Finding(None)
+            return (
+                "the image of an IQ imbalance turns from symbol to symbol; "
+                "save the frame before each symbol's phase is corrected"
+            )
     return None
 
 
-def _iq_imbalance(capture: Capture) -> Finding | None:
+def _iq_imbalance(reading: Reading) -> Reading | None:
     """A mixer's image makes the noise of each row like that of its mirror row."""
-    found = [(0.0, 0.0, 0.0)]
+    capture, found = reading.capture, [(0.0, 0.0, 0.0)]
     for mirror, noise, images in _noise_and_images(capture, real_weights=True):
         products = noise * images
         doubt = np.sqrt(2) * np.linalg.norm(products) + 1e-300
@@ -139,16 +169,16 @@ def _iq_imbalance(capture: Capture) -> Finding | None:
     gain = np.round(likeness / (1 + np.sqrt(1 - abs(likeness) ** 2)), 4)
     flags = f"{gain.real:g}{gain.imag:+g}j" + f" --iq-mirror {mirror:g}" * (mirror != len(capture.frame) // 2)
     frame = without_empty_subcarriers(without_image(capture.frame, gain, mirror), capture.pilots)
-    mended = replace(capture, frame=frame)
-    return Finding(mended, {"decibels": f"{-20 * np.log10(abs(gain)):.0f}", "gain": flags})
+    cause = f"the receiver has an IQ imbalance, with an image {-20 * np.log10(abs(gain)):.0f} dB down"
+    return reading.then(cause, f"--iq-imbalance {flags}", frame=frame)
 
 
-def _profile_shift(capture: Capture) -> Finding | None:
+def _profile_shift(reading: Reading) -> Reading | None:
     """One direction explains the reflected path far better once the profiles are shifted."""
-    scenario, codebook = capture.scenario, capture.codebook.switched
+    capture, scenario, codebook = reading.capture, reading.capture.scenario, reading.capture.codebook.switched
     if codebook is None or capture.conventions.profile_shift is not None:
         return None
-    filters, gains = candidate_directions(scenario, codebook).filters, _reflected_gains(capture)
+    filters, gains = candidate_directions(scenario, codebook).filters, _reflected_gains(reading)
     limit_m_s, reach = min(top_speed(scenario), speed_limit(scenario)), min(MAX_PROFILE_SHIFT, scenario.n_symbols // 4)
     times_s = scenario.times_s[:: codebook.symbols_per_beam]
     by_speed = steering(scenario, times_s, speeds_between(scenario, -limit_m_s, limit_m_s))
@@ -157,48 +187,31 @@ def _profile_shift(capture: Capture) -> Finding | None:
         moved = np.pad(gains, [(0, 0), (reach, reach)])[:, reach + shift :][:, : scenario.n_symbols]
         per_beam = codebook.per_beam(moved)
         found = [best_matches(filters, values, by_speed)[0].max() * np.linalg.norm(values) for values in per_beam]
-        return float(
-            1 - np.max(np.square(found) / (codebook.symbols_per_beam * np.sum(np.abs(moved) ** 2, 1) + 1e-300))
-        )
+        energies = codebook.symbols_per_beam * np.sum(np.abs(moved) ** 2, axis=1) + 1e-300
+        return float(1 - np.max(np.square(found) / energies))
 
     left = {shift: unexplained(shift) for shift in sorted(range(-reach, reach + 1), key=abs)}
     shift = min(left, key=left.__getitem__)
     if not shift or left[shift] > 0.7 * np.median(list(left.values())):
         return None
     count = f"{abs(shift)} symbol{'s' * (abs(shift) > 1)} {'late' if shift > 0 else 'early'}"
-    return Finding(capture.shifted(shift), {"count": count, "shift": str(shift)})
+    cause = f"the profiles are shifted, and come {count}"
+    return reading.then(cause, f"--profile-shift {shift}", **vars(capture.shifted(shift)))
 
 
 class Diagnosis(NamedTuple):
-    look: Callable[[Capture], Finding | None]
-    cause: str = ""
-    cure: str = ""  # none if the mended capture only lacks some symbols: it is then used, and `notes` says so
+    look: Callable[[Reading], Reading | str | None]  # a string is a problem that only the user can mend
+    flagless: bool = False  # it only leaves out some symbols, which is then done, and `notes` says so
     slow: bool = False  # then it is only for an estimate that is unreliable
     final: bool = False  # then no other reading is tried: a free response could take the fault up, and mislead
 
 
 DIAGNOSES = (
-    Diagnosis(_foreign_symbols),
-    Diagnosis(
-        _iq_imbalance, "the receiver has an IQ imbalance, with an image {decibels} dB down", "--iq-imbalance {gain}"
-    ),
-    Diagnosis(
-        _turning_image,
-        "the image of an IQ imbalance turns from symbol to symbol",
-        "save the frame before each symbol's phase is corrected",
-        final=True,
-    ),
-    Diagnosis(
-        _missing_rows,
-        "the phase jumps before {rows}, as if rows were missing, repeated or out of order",
-        "save each row's frequency as frequency_hz, even if they are all there",
-    ),
-    Diagnosis(
-        _stepped_response,
-        "the receiver's response has a step before {rows}",
-        "give it with --response, or measure it over a cable and add --reference",
-    ),
-    Diagnosis(_profile_shift, "the profiles are shifted, and come {count}", "--profile-shift {shift}", slow=True),
-    Diagnosis(_broken_pairs),
+    Diagnosis(_foreign_symbols, flagless=True),
+    Diagnosis(_iq_imbalance),
+    Diagnosis(_turning_image, final=True),
+    Diagnosis(_jumps),
+    Diagnosis(_profile_shift, slow=True),
+    Diagnosis(_broken_pairs, flagless=True),
 )
 """In the order in which they are tried. Each sees the capture as those before have mended it."""

@@ -6,8 +6,7 @@ can fit equally well: the estimate is marked unreliable, and names the flag that
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -20,7 +19,7 @@ from ..estimators.candidates import allowed, beamwidths
 from .band import Band, measure_response, reflection_reach_cells, without_empty_subcarriers
 from .captures import Capture
 from .conventions import Conventions, likely_unit
-from .diagnoses import DIAGNOSES
+from .diagnoses import DIAGNOSES, Reading
 
 _GAPS = range(1, 12)
 _SURE = 4  # standard deviations
@@ -33,162 +32,142 @@ _SETTLED = {
 }
 
 
+def _rearranged(reading: Reading, cause: str, flag: str, arrange: Callable[[Array], Array]) -> Reading:
+    frame, pilots = arrange(reading.capture.frame), reading.capture.pilots
+    scenario = reading.capture.scenario.replace(n_subcarriers=len(frame))
+    return reading.then(cause, flag, frame=frame, pilots=None if pilots is None else arrange(pilots), scenario=scenario)
+
+
+def _with_gap(reading: Reading, gap: int) -> Reading:
+    cause = f"the driver left out {gap} subcarrier{'s' * (gap > 1)} at the centre"
+    return _rearranged(reading, cause, f"--centre-gap {gap}", Conventions(centre_gap=gap).arranged)
+
+
+def _cleaned(reading: Reading) -> Reading:
+    capture = reading.capture
+    frame = capture.frame if capture.swept else without_empty_subcarriers(capture.frame, capture.pilots)
+    return reading if frame is capture.frame else reading.changed(frame=frame)
+
+
+def _has_complex_pilots(reading: Reading) -> bool:
+    return reading.capture.pilots is not None and bool(reading.capture.pilots.imag.any())
+
+
+def _conjugated(reading: Reading, *parts: str) -> Reading:
+    if not parts:
+        return reading
+    frame, codebook, pilots = reading.capture.frame, reading.capture.codebook, reading.capture.pilots
+    other = reading.then(
+        f"the {' and '.join(parts)} {'is' if parts == ('frame',) else 'are'} conjugated",
+        "--conjugate " + " ".join(parts),
+        frame=frame.conj() if "frame" in parts else frame,
+        codebook=Codebook(codebook.profiles.conj(), codebook.prior) if "profiles" in parts else codebook,
+        pilots=pilots.conj() if "pilots" in parts and pilots is not None else pilots,
+    )
+    # Guard bands show only once the pilots match the frame.
+    return _cleaned(other) if _has_complex_pilots(reading) and ("frame" in parts) != ("pilots" in parts) else other
+
+
+def _matched(reading: Reading) -> Reading:
+    """With the pilots in the sign that suits the frame."""
+    other = _conjugated(reading, "pilots") if _has_complex_pilots(reading) else reading
+    return other if other.band.direct > reading.band.direct else reading
+
+
 def _with_own_response(capture: Capture) -> Array:
     response = measure_response(capture.frame, capture.pilots)
     return response if capture.pilots is None else (capture.pilots.T * response).T
 
 
-@dataclass(frozen=True, eq=False)
-class _Reading:
-    capture: Capture
-    causes: tuple[str, ...] = ()
-    flags: tuple[str, ...] = ()
-    unequalized: Capture | None = None  # before its own response was taken out, if it was
-
-    def then(self, cause: str, flag: str, **changes: object) -> "_Reading":
-        capture = replace(self.capture, **changes)  # type: ignore[arg-type]
-        return replace(self, capture=capture, causes=(*self.causes, cause), flags=(*self.flags, flag))
-
-    @cached_property
-    def band(self) -> Band:
-        return Band(self.capture.frame, self.capture.pilots)
-
-    @cached_property
-    def second_path(self) -> tuple[float, float, float]:
-        return self.band.second_path(reflection_reach_cells(self.capture.scenario))
-
-    @cached_property
-    def hidden_gap(self) -> tuple[float, float]:
-        """The gap that the reflected path shows, and its doubt."""
-        (lag, flat, rippled), band, frame = self.second_path, self.band, self.capture.frame
-        if not band.is_clear or len(frame) < 16 or max(flat, rippled) < 3 * band.noise * len(band.sizes):
-            return 0.0, np.inf
-        gap, doubt = band.gap_in_second_path(lag, rippled > flat)
-        if 1 - 3 * doubt < gap < _SURE * doubt < np.inf and frame.shape[1] > len(band.sizes):  # more symbols may tell
-            return Band(frame, self.capture.pilots, frame.shape[1]).gap_in_second_path(lag, rippled > flat)
-        return gap, doubt
-
-    def with_gap(self, gap: int) -> "_Reading":
-        arranged, pilots = Conventions(centre_gap=gap).arranged, self.capture.pilots
-        return self.then(
-            f"the driver left out {gap} subcarrier{'s' * (gap > 1)} at the centre",
-            f"--centre-gap {gap}",
-            frame=arranged(self.capture.frame),
-            pilots=None if pilots is None else arranged(pilots),
-            scenario=self.capture.scenario.replace(n_subcarriers=len(self.capture.frame) + gap),
-        )
-
-    def cleaned(self) -> "_Reading":
-        if self.capture.swept:
-            return self
-        frame = without_empty_subcarriers(self.capture.frame, self.capture.pilots)
-        return self if frame is self.capture.frame else replace(self, capture=replace(self.capture, frame=frame))
-
-    def conjugated(self, *parts: str) -> "_Reading":
-        if not parts:
-            return self
-        frame, codebook, pilots = self.capture.frame, self.capture.codebook, self.capture.pilots
-        other = self.then(
-            f"the {' and '.join(parts)} {'is' if parts == ('frame',) else 'are'} conjugated",
-            "--conjugate " + " ".join(parts),
-            frame=frame.conj() if "frame" in parts else frame,
-            codebook=Codebook(codebook.profiles.conj(), codebook.prior) if "profiles" in parts else codebook,
-            pilots=pilots.conj() if "pilots" in parts and pilots is not None else pilots,
-        )
-        # Guard bands show only once the pilots match the frame.
-        return other.cleaned() if self.has_complex_pilots and ("frame" in parts) != ("pilots" in parts) else other
-
-    @property
-    def has_complex_pilots(self) -> bool:
-        return self.capture.pilots is not None and bool(self.capture.pilots.imag.any())
-
-    @property
-    def matched(self) -> "_Reading":
-        """With the pilots in the sign that suits the frame."""
-        other = self.conjugated("pilots") if self.has_complex_pilots else self
-        return other if other.band.direct > self.band.direct else self
-
-    def equalized(self) -> "_Reading | None":
-        """With the frame as its own reference, unless the response was stated or no path dominates."""
-        stated = self.capture.conventions
-        with suppress(ValueError):
-            if stated.response is None and stated.reference is None:
-                pilots = _with_own_response(self.capture)
-                other = self.then("the receiver's frequency response is not flat", "--reference FILE", pilots=pilots)
-                return replace(other, unequalized=self.capture)
-        return None
-
-    @property
-    def shares_ripple(self) -> bool:
-        """Whether the reflected path has the direct one's ripple too, which echoes would not give it."""
-        return self.band.ripple > 0 and self.second_path[2] > self.second_path[1]
+def _equalized(reading: Reading) -> Reading | None:
+    """With the frame as its own reference, unless the response was stated or no path dominates."""
+    stated = reading.capture.conventions
+    with suppress(ValueError):
+        if stated.response is None and stated.reference is None:
+            pilots = _with_own_response(reading.capture)
+            other = reading.then("the receiver's frequency response is not flat", "--reference FILE", pilots=pilots)
+            return replace(other, unequalized=reading)
+    return None
 
 
-def _fft_order(plain: _Reading, reliable: bool) -> _Reading | None:
+def _shares_ripple(reading: Reading) -> bool:
+    """Whether the reflected path has the direct one's ripple too, which echoes would not give it."""
+    return reading.band.ripple > 0 and reading.second_path[2] > reading.second_path[1]
+
+
+def _gap_in_second_path(reading: Reading) -> tuple[float, float]:
+    """The gap that the reflected path shows, and its doubt."""
+    (lag, flat, rippled), band = reading.second_path, reading.band
+    if not band.is_clear or len(band.response) < 16 or max(flat, rippled) < 3 * band.noise * len(band.sizes):
+        return 0.0, np.inf
+    gap, doubt = band.gap_in_second_path(lag, rippled > flat)
+    more_may_tell = 1 - 3 * doubt < gap < _SURE * doubt < np.inf
+    return reading.whole_band.gap_in_second_path(lag, rippled > flat) if more_may_tell else (gap, doubt)
+
+
+def _fft_order(plain: Reading, reliable: bool) -> Reading | None:
     """That reading, if it makes the paths more nearly pure tones."""
     if plain.capture.conventions.subcarrier_order is not None:
         return None
     band, gap = plain.band, plain.capture.conventions.centre_gap
-    frame, pilots = plain.capture.frame, plain.capture.pilots
 
     def swapped(rows: Array) -> Array:
         rows = np.delete(rows, len(rows) // 2 - gap // 2 + np.arange(gap), axis=0) if gap else rows
         return Conventions(subcarrier_order="fft", centre_gap=gap).arranged(rows)
 
-    changes = {"frame": swapped(frame), "pilots": None if pilots is None else swapped(pilots)}
-    other = plain.then("the subcarriers are in FFT order", "--subcarrier-order fft", **changes)
-    if not (band.is_clear or other.band.is_clear) and (matched := plain.matched).band.is_clear:  # both show only noise
-        return other.cleaned() if _fft_order(matched, reliable) else None
-    other = other.cleaned() if band.ripple else other  # guard bands show only at the edges
+    other = _rearranged(plain, "the subcarriers are in FFT order", "--subcarrier-order fft", swapped)
+    if not (band.is_clear or other.band.is_clear) and (matched := _matched(plain)).band.is_clear:  # both are only noise
+        return _cleaned(other) if _fft_order(matched, reliable) else None
+    other = _cleaned(other) if band.ripple else other  # guard bands show only at the edges
     second, own, gain = max(other.second_path[1:]), max(plain.second_path[1:]), other.band.direct - band.direct
     # A step in the response can look just like this order in the first path, but not in both.
     flattens = gain > 0.9 * band.ripple and second > 0.98 * own - 30 * band.noise
     by_first = gain > max(20 * band.noise, band.ripple / 2 * reliable) and (flattens or second > own)
     # What is left of a first path that no longer fits must not pass for a better second one.
-    scatter = 6 * np.sqrt(len(frame)) * band.noise
+    scatter = 6 * np.sqrt(len(band.response)) * band.noise
     by_second = second - 1.001 * own > max(10 * band.noise, band.ripple - other.band.ripple - gain - scatter)
     if not band.ripple and other.band.ripple > 10 * scatter and plain.capture.conventions.reference is None:
         return None  # only a response that was measured in the wrong order would cancel that order's step
-    return other.cleaned() if by_first or by_second else None
+    return _cleaned(other) if by_first or by_second else None
 
 
-def _centre_gap(reading: _Reading) -> _Reading | None:
+def _centre_gap(reading: Reading) -> Reading | None:
     """The smallest gap that removes a step at the centre, if one does."""
     band = reading.band
     if reading.capture.conventions.centre_gap is not None or not (band.ripple and _has_step(band)):
         return None
-    others = (reading.with_gap(gap) for gap in _GAPS if gap <= len(reading.capture.frame))
+    others = (_with_gap(reading, gap) for gap in _GAPS if gap <= len(reading.capture.frame))
     other = max(others, key=lambda other: other.band.direct - 3 * band.noise * len(other.capture.frame))
     return other if other.band.ripple < 0.3 * band.ripple else None
 
 
-def _hidden_gap(reading: _Reading) -> _Reading | None:
+def _hidden_gap(reading: Reading) -> Reading | None:
     """A gap that the direct path does not show, because it has no delay or a response has taken up the step."""
     if reading.capture.conventions.centre_gap is not None:
         return None
-    gap, doubt = reading.hidden_gap
+    gap, doubt = _gap_in_second_path(reading)
     if gap < _SURE * doubt or round(gap) not in _GAPS or abs(gap - round(gap)) > 0.3 + 3 * doubt:
         return None
-    other = reading.with_gap(round(gap))
+    other = _with_gap(reading, round(gap))
     with suppress(ValueError):
         if reading.capture.conventions.reference is not None:  # it would be measured anew
-            return replace(other, capture=replace(other.capture, pilots=_with_own_response(other.capture)))
+            return other.changed(pilots=_with_own_response(other.capture))
     return other
 
 
-def _mended(reading: _Reading, rippled: bool) -> list[_Reading]:
+def _mended(reading: Reading, rippled: bool) -> list[Reading]:
     """With a gap at the centre, a response, or both, as far as the two paths call for them."""
     gap = _centre_gap(reading) if rippled else None  # which looks just like a step in the response
-    equalized = reading.equalized() if gap or (rippled and reading.shares_ripple) else None
+    equalized = _equalized(reading) if gap or (rippled and _shares_ripple(reading)) else None
     if equalized is None:
         return [gap or _hidden_gap(reading) or reading]
     if gap:
-        (size, doubt), n_missing = equalized.hidden_gap, len(gap.capture.frame) - len(reading.capture.frame)
+        (size, doubt), n_missing = _gap_in_second_path(equalized), len(gap.capture.frame) - len(reading.capture.frame)
         if abs(size - n_missing) < 0.3 + _SURE * doubt:
-            gap = (gap.shares_ripple and gap.equalized()) or gap
+            gap = (_shares_ripple(gap) and _equalized(gap)) or gap
             return [gap] if size > _SURE * doubt else [gap, equalized]
     if hidden := _hidden_gap(equalized):
-        return [reading.with_gap(len(hidden.capture.frame) - len(reading.capture.frame)).equalized() or equalized]
+        return [_equalized(_with_gap(reading, len(hidden.capture.frame) - len(reading.capture.frame))) or equalized]
     return [equalized]
 
 
@@ -220,7 +199,7 @@ def _may_be_mirrored(capture: Capture, estimate: Estimate) -> bool:
     return bool(is_real and allowed(scenario, codebook, mirror[None], beamwidths(scenario))[0])
 
 
-def _signs(reading: _Reading) -> list[tuple[str, ...]]:
+def _signs(reading: Reading) -> list[tuple[str, ...]]:
     """The choices of what to conjugate that the frame leaves open."""
     capture, band = reading.capture, reading.band
     if capture.conventions.conjugate is not None:
@@ -233,18 +212,16 @@ def _signs(reading: _Reading) -> list[tuple[str, ...]]:
     if band.share > 0.8 and max(energies) > 3 * band.noise * len(band.sizes):  # the reflected path comes second
         frames = [frames[lag < 0]]
     pilots = [(), ("pilots",)]  # as the frame is plain or conjugated
-    if not reading.has_complex_pilots:
+    if not _has_complex_pilots(reading):
         pilots = [(), ()]
-    elif reading.matched is not reading:
+    elif _matched(reading) is not reading:
         frames, pilots = [(), ("frame",)], pilots[::-1]
     return [(*frame, *profile, *pilots[len(frame)]) for frame, profile in product(frames, profiles)]
 
 
-def _alternatives(capture: Capture, estimate: Estimate, explain: bool) -> Iterator[list[_Reading]]:
+def _alternatives(plain: Reading, estimate: Estimate) -> Iterator[list[Reading]]:
     """Readings worth a try, the likeliest first. Those of one list may be impossible to tell apart."""
-    plain, stated, codebook = _Reading(capture), capture.conventions, capture.codebook
-    if not (estimate.reliable or explain):
-        return
+    capture, stated, codebook = plain.capture, plain.capture.conventions, plain.capture.codebook
     if stated.profiles_as is None and (unit := likely_unit(codebook.profiles)):
         phases = Codebook(Conventions(profiles_as=unit).coefficients(codebook.profiles), codebook.prior)
         yield [plain.then(f"the profiles are phases, given as {unit}", f"--profiles-as {unit}", codebook=phases)]
@@ -253,7 +230,7 @@ def _alternatives(capture: Capture, estimate: Estimate, explain: bool) -> Iterat
     # Sweeps are often taken with horns that hide the direct path, which is the ruler for a ripple.
     if capture.swept and (estimate.direct_path is False or capture.scenario.ris_response is not None):
         rippled = False
-    readings: list[_Reading] = []
+    readings: list[Reading] = []
     for reading in filter(None, [_fft_order(plain, estimate.reliable), plain]):
         rivals = _mended(reading, rippled)
         signs: list[tuple[str, ...]] = [()] if estimate.reliable and rivals == [plain] else _signs(rivals[0])
@@ -261,12 +238,12 @@ def _alternatives(capture: Capture, estimate: Estimate, explain: bool) -> Iterat
             signs = [()]
         if signs == [()] and stated.conjugate is None and not codebook.binary and _may_be_mirrored(capture, estimate):
             signs.append(("profiles",))
-        readings += [other for rival in rivals for parts in signs if (other := rival.conjugated(*parts)) is not plain]
+        readings += [other for rival in rivals for parts in signs if (other := _conjugated(rival, *parts)) is not plain]
         if reading is plain or rivals == [reading]:  # a free response can mend almost anything, so it needs company
             yield readings
             readings = []
     unexplained = rippled and not estimate.reliable and plain.band.ripple
-    if unexplained and not plain.shares_ripple and (equalized := plain.equalized()):
+    if unexplained and not _shares_ripple(plain) and (equalized := _equalized(plain)):
         yield [equalized]  # the reflected path may be too weak to show the ripple
 
 
@@ -294,7 +271,7 @@ def _is_rival(other: Estimate, estimate: Estimate, if_sharper: bool) -> bool:
     return (differs or sharper) and _n_echoes(other) <= _n_echoes(estimate)
 
 
-def _problem(rivals: list[tuple[_Reading, Estimate]], reliable: bool) -> str:
+def _problem(rivals: list[tuple[Reading, Estimate]], reliable: bool) -> str:
     options = [
         f"if {' and '.join(reading.causes)}, add {' '.join(reading.flags)}, "
         f"which gives ({', '.join(f'{x:z.2f}' for x in other.position_m)}) m"
@@ -310,8 +287,8 @@ def _problem(rivals: list[tuple[_Reading, Estimate]], reliable: bool) -> str:
 
 
 def _rivals(
-    readings: list[_Reading], estimate: Estimate, run: Callable[[Capture], Estimate], if_sharper: bool = False
-) -> list[tuple[_Reading, Estimate]]:
+    readings: list[Reading], estimate: Estimate, run: Callable[[Capture], Estimate], if_sharper: bool = False
+) -> list[tuple[Reading, Estimate]]:
     found = []
     for reading in readings:
         with suppress(ValueError):  # a reading that the method cannot take
@@ -321,35 +298,11 @@ def _rivals(
     return [pair for pair in found if _n_echoes(pair[1]) <= min(_n_echoes(other) for _, other in found) + 1]
 
 
-def _hides_missing_rows(reading: _Reading) -> bool:
+def _hides_missing_rows(reading: Reading) -> bool:
     """A response or a narrower gap can take up the direct path's jumps, and still leave the delays wrong."""
-    capture = reading.unequalized or reading.capture
-    band = Band(capture.frame, capture.pilots, capture.frame.shape[1])
-    if len(band.steps()) or len(band.steps(central=True)):
-        return True
-    has_gap = any(flag.startswith("--centre-gap") for flag in reading.flags)
-    return has_gap and bool(band.second_path_jumps(reflection_reach_cells(capture.scenario)))
-
-
-def _diagnosed(
-    capture: Capture, estimate: Estimate, run: Callable[[Capture], Estimate], explain: bool
-) -> tuple[Capture, Estimate, _Reading | None, str, bool]:
-    """The capture and its estimate without foreign symbols; that capture mended further, if any diagnosis holds; and
-    the problem that only the user can mend, and whether it is `final`."""
-    reading = _Reading(capture)
-    for look, cause, cure, slow, final in DIAGNOSES:
-        wanted = not cure or (not slow if estimate.reliable else explain)
-        if not (wanted and _has_failed(estimate, capture)) or (finding := look(reading.capture)) is None:
-            continue
-        cause, cure = cause.format_map(finding.details or {}), cure.format_map(finding.details or {})
-        if finding.mended is None:
-            return capture, estimate, None, f"{cause}; {cure}", final
-        reading = reading.then(cause, cure) if cure else reading
-        reading = replace(reading, capture=finding.mended)
-        with suppress(ValueError):
-            if not reading.flags and (other := run(reading.capture)).reliable:
-                capture, estimate = reading.capture, other
-    return capture, estimate, reading if reading.flags else None, "", False
+    band, has_gap = (reading.unequalized or reading).whole_band, "--centre-gap" in " ".join(reading.flags)
+    reach_cells = reflection_reach_cells(reading.capture.scenario)
+    return bool(len(band.steps()[0]) or (has_gap and band.second_path_jumps(reach_cells)))
 
 
 def locate_capture(
@@ -369,14 +322,27 @@ def locate_capture(
         evidence = estimate.evidence and ()  # paths of a frame that was misread must not be combined
         return replace(estimate, reliable=False, problems=(problem, *estimate.problems), evidence=evidence)
 
-    capture, estimate, mended, uneven, final = _diagnosed(capture, run(capture), run, explain)
-    if mended and (rivals := _rivals([mended], estimate, run, if_sharper=True)):
+    estimate, uneven = run(capture), ""
+    plain = mended = Reading(capture)
+    for look, flagless, slow, final in DIAGNOSES:
+        wanted = flagless or (not slow if estimate.reliable else explain)
+        found = look(mended) if wanted and _has_failed(estimate, capture) else None
+        if isinstance(found, str):
+            if final:
+                return flagged(found)
+            mended, uneven = plain, found
+            break
+        mended = found or mended
+        with suppress(ValueError):
+            if found and not found.flags and (other := run(found.capture)).reliable:
+                plain, estimate = found, other
+    if mended.flags and (rivals := _rivals([mended], estimate, run, if_sharper=True)):
         return flagged(_problem(rivals, estimate.reliable))
-    for readings in () if final else _alternatives(capture, estimate, explain):
+    for readings in _alternatives(plain, estimate) if estimate.reliable or explain else ():
         readings = [one for one in readings if not (uneven and not capture.placed and _hides_missing_rows(one))]
         if rivals := _rivals(readings, estimate, run):
             return flagged(_problem(rivals, estimate.reliable))
-    if mended and not estimate.reliable:
+    if mended.flags and not estimate.reliable:
         hint = f"it also seems that {' and '.join(mended.causes)}, but {' '.join(mended.flags)} alone does not mend it"
         return replace(estimate, problems=(*estimate.problems, hint))
     return flagged(uneven) if uneven else estimate
