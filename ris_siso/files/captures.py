@@ -25,8 +25,8 @@ from .lattice import lattice, placed
 from .layouts import FRAME_LAYOUTS, PROFILE_LAYOUTS, View, as_pilots, as_profiles, find_layout, oriented
 from .responses import given_response, swept_reference, with_ris_response
 from .scenario_files import RECEIVER_KEYS, overridden, read_settings, scenario_from
-from .sources import FORMAT_VERSION, beside_sweeps, gather, require_profile_each, sweeps_in
-from .sweeps import read_frame, with_band
+from .sources import FORMAT_VERSION, beside_sweeps, gather, sweeps_in
+from .sweeps import read_frame, require_profile_each, with_band
 from .text import SIGMF_ADVICE, FileError, blaming
 from .variables import VARIABLES, find_variables, named, variable_flag
 
@@ -108,8 +108,6 @@ class _Recipe:
             checked_pilots(self.scenario, pilots)
         if "frequency_response" in values:
             response = given_response(values["frequency_response"], self.scenario, conventions, self.rows, len(frame))
-        elif response is None and self.placed and (self.rows < 0).any():
-            response = (self.rows >= 0).astype(float)
         if response is None:
             return pilots
         return response if pilots is None else (pilots.T * response).T
@@ -117,20 +115,13 @@ class _Recipe:
     def __call__(self, own: dict[str, Array] | FileError) -> Capture:
         if isinstance(own, FileError):
             raise own
-        values, conventions = self.shared | own, self.conventions
+        values, conventions, rows = self.shared | own, self.conventions, self.rows.copy()
+        if conventions.guard is not None:
+            rows[: conventions.guard[0]] = rows[::-1][: conventions.guard[1]] = -1
         with blaming(self.path):
             frame = values["Y"] if self.frame_layout == "NxL" else values["Y"].T
             pilots = self.make_pilots(values, frame)
-            frame = placed(_finite_lines(conventions.signed("frame", frame)), self.rows)
-            if conventions.guard is not None:
-                index = np.arange(len(frame))[:, None]
-                frame = np.where(
-                    (index >= conventions.guard[0]) & (index < len(frame) - conventions.guard[1]), frame, 0
-                )
-            if not (finite := np.isfinite(frame)).all():
-                if pilots is None or (~finite & (pilots.reshape(len(frame), -1) != 0)).any():
-                    raise ValueError("Y holds NaN or infinity")
-                frame = np.where(finite, frame, 0)
+            frame = _finite(placed(conventions.signed("frame", frame), rows), pilots)
             frame = frame if self.swept else without_empty_subcarriers(frame, pilots)
             if conventions.iq_imbalance:
                 frame = without_image(frame, conventions.iq_imbalance, conventions.iq_mirror)
@@ -140,20 +131,20 @@ class _Recipe:
             return capture.shifted(conventions.profile_shift) if conventions.profile_shift else capture
 
 
-def _finite_lines(frame: Array) -> Array:
-    """With zeros for whole rows and symbols of NaN, which is how many tools mark guard bands and lost packets."""
-    if np.isfinite(frame[0]).all() and np.isfinite(frame[:, 0]).all():
+def _finite(frame: Array, pilots: Array | None) -> Array:
+    """With zeros for NaN where nothing is used, which is how many tools mark guard bands and lost packets."""
+    if (finite := np.isfinite(frame)).all():
         return frame
-    absent = ~np.isfinite(frame)
-    return frame if absent.all() else np.where(absent.all(axis=0) | absent.all(axis=1, keepdims=True), 0, frame)
+    frame, sent = np.where(finite, frame, 0), pilots is None or pilots.reshape(len(frame), -1) != 0
+    if not frame.any() or (~finite & sent & frame.any(axis=0) & frame.any(axis=1, keepdims=True)).any():
+        raise ValueError("Y holds NaN or infinity")
+    return frame
 
 
 def _frequencies_hz(view: View) -> Array:
     first = _read("frequency_hz", view)
     if not all(np.array_equal(view.read(index), first) for index in range(1, view.n_frames)):
-        raise ValueError(
-            f"{view.stored.name} differs from frame to frame; save each grid's frames in a file of their own"
-        )
+        raise ValueError(f"{view.stored.name} differs from frame to frame; save each grid in a file of its own")
     return first
 
 
@@ -235,7 +226,6 @@ def open_frames(
             with blaming(path):
                 if conventions.subcarrier_order == "fft" or conventions.centre_gap:
                     raise ValueError("sweeps give their own frequencies; leave out --subcarrier-order and --centre-gap")
-                conventions = replace(conventions, subcarrier_order="rising", centre_gap=0)
                 frequencies_hz, frame = read_frame(files, conventions)
                 known, stated = _stated(scenario, overrides or {}, frequencies_hz)
                 arrays = beside_sweeps(path, with_files, names, stack)
@@ -249,7 +239,7 @@ def open_frames(
         with blaming(path):
             found, gap = find_variables(arrays, names), conventions.centre_gap or 0
             if files:
-                require_profile_each(files, found["profiles"], stated)
+                require_profile_each(files, found["profiles"].shape, stated)
             elif conventions.band_hz is not None:
                 raise ValueError("--band goes with a folder of sweeps; for other captures, use --guard")
             if ("prior_centre_m" in found) != ("prior_radius_m" in found):
@@ -283,11 +273,13 @@ def open_frames(
             views = {"Y": layout.frame, "profiles": layout.profiles}
             views |= {role: layout.view(oriented(stored, flip), *shapes[role]) for role, stored in found.items()}
             known = known.replace(n_subcarriers=n + gap, n_symbols=n_symbols, ris_shape=ris_shape)
-            rows, response = conventions.arranged(np.arange(1, n + 1)) - 1, None
+            rows = conventions.arranged(np.arange(1, n + 1)) - 1
             if by_frequency := views.pop("frequency_hz", None):
                 rows, carrier_hz = lattice(_frequencies_hz(by_frequency), known, n_stated)
                 known = known.replace(n_subcarriers=len(rows), carrier_hz=carrier_hz)
+            if is_placed := bool(files or by_frequency):
                 conventions = replace(conventions, subcarrier_order="rising", centre_gap=0)
+            response = (rows >= 0).astype(float) if is_placed and (rows < 0).any() else None
             shared = {role: _read(role, views.pop(role)) for role in list(views)[1:] if views[role].frame_axis is None}
             if (reference := conventions.reference) is not None:
                 with blaming(reference):
@@ -310,9 +302,7 @@ def open_frames(
                 conventions = replace(conventions, response=given)
             known = with_ris_response(known, states, conventions.s_parameter) if states else known
             shape = layout.frame_layout, layout.profile_layout, layout.sizes
-            recipe = _Recipe(
-                path, known, *shape, conventions, shared, bool(files), rows, bool(files or by_frequency), response
-            )
+            recipe = _Recipe(path, known, *shape, conventions, shared, bool(files), rows, is_placed, response)
             if not views.keys() & {"profiles", "prior_centre_m", "prior_radius_m"}:
                 recipe = replace(recipe, codebook=recipe.make_codebook(shared))
                 del shared["profiles"]

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
+from .. import checks, geometry
 from ..checks import Array
 from ..rays import Rays
 
@@ -47,8 +47,8 @@ def rays_from_sionna(paths: Any, tx: int = 0, rx: int = 0) -> Rays:
     kept = np.flatnonzero((delay_s >= 0) & (gain != 0))  # a path that does not exist has the delay -1
     kept = kept[np.argsort(delay_s[kept], kind="stable")]
     departure, arrival = (
-        _direction(*(of_link(angle_rad)[0, kept].astype(float) for angle_rad in angles_rad))
-        for angles_rad in [(paths.theta_t, paths.phi_t), (paths.theta_r, paths.phi_r)]
+        geometry.direction(*(of_link(angle_rad)[0, kept].astype(float) for angle_rad in angles_rad)).T
+        for angles_rad in [(paths.phi_t, paths.theta_t), (paths.phi_r, paths.theta_r)]
     )
     kinds, vertices_m = of_link(paths.interactions), of_link(paths.vertices, 3)
     wavefronts = np.zeros((len(kept), 5))
@@ -62,11 +62,6 @@ def _device(name: str, index: int, n_devices: int, kind: str) -> int:
     if (index := checks.count(name, index, 0)) >= n_devices:
         raise ValueError(f"{name} = {index}, but the paths have {n_devices} {kind}(s), counted from zero")
     return index
-
-
-def _direction(zenith_rad: Array, azimuth_rad: Array) -> Array:
-    level = np.sin(zenith_rad)
-    return np.stack([level * np.cos(azimuth_rad), level * np.sin(azimuth_rad), np.cos(zenith_rad)], axis=1)
 
 
 def _wavefront(corners_m: Array, kinds: Array) -> tuple[float, ...]:

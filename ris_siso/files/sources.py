@@ -1,15 +1,14 @@
 """Where a capture's arrays come from: its own file, further files, or a folder of sweeps."""
 
-import math
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from .arrays import Readers, Stored, open_arrays
+from .arrays import Readers, open_arrays
 from .conventions import Conventions
-from .sweeps import require_one_each, sweep_files
+from .sweeps import sweep_files
 from .text import blaming
 from .traces import is_sweep
 from .variables import VARIABLES, named
@@ -70,17 +69,3 @@ def beside_sweeps(
             )
         arrays = with_lone(usable) | arrays
     return gather([folder], None, stack) | arrays
-
-
-def require_profile_each(files: list[Path], profiles: Stored, stated: Mapping[str, int]) -> None:
-    shape = [n for n in profiles.shape if n != 1] or [1]
-    if "L" in stated:
-        require_one_each(files, stated["L"], f"the scenario has n_symbols = {stated['L']}")
-    counts = [n for n in (shape[0], shape[-1]) if math.prod(shape) == n * stated.get("M", 0)] or [shape[0], shape[-1]]
-    if "M" not in stated and shape.count(len(files)) == 2 == len(shape) - 1 and 0 < abs(shape[0] - shape[2]) <= 2:
-        # Or 16 sweeps for 17 profiles of 16 x 16 would pass, as a surface of 17 x 16.
-        count = shape[0] + shape[2] - len(files)
-        require_one_each(files, count, f"{count} profiles, unless ris_shape in the scenario says otherwise")
-    if len(files) not in shape or (len(shape) <= 3 and len(files) not in counts):
-        count = min(counts, key=lambda n: abs(n - len(files)))
-        require_one_each(files, count, f"{count} profiles, of shape {profiles.shape}")

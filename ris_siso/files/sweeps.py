@@ -1,5 +1,6 @@
 """A folder with one sweep of a network analyser for each profile, as a frame."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -86,16 +87,29 @@ def sweep_files(folder: Path, ignore: Sequence[str] = (), others: Sequence[Any] 
     return members
 
 
-def require_one_each(files: Sequence[Path], n_profiles: int, source: str) -> None:
-    """`source` says what gave that number."""
-    counts = f"there are {len(files)} sweeps, {files[0].name} to {files[-1].name}, but {source}"
-    if len(files) > n_profiles:
+def require_profile_each(files: Sequence[Path], shape: tuple[int, ...], stated: Mapping[str, int]) -> None:
+    """`shape` is that of the profiles, and `stated` has the sizes that the scenario gives."""
+    sizes, n_files = [n for n in shape if n != 1] or [1], len(files)
+    ends = [sizes[0], sizes[-1]]
+    ends = [n for n in ends if math.prod(sizes) == n * stated.get("M", 0)] or ends
+    if (n_profiles := stated.get("L", n_files)) != n_files:
+        source = f"the scenario has n_symbols = {n_profiles}"
+    elif "M" not in stated and sizes.count(n_files) == 2 == len(sizes) - 1 and 0 < abs(sizes[0] - sizes[2]) <= 2:
+        # Or 16 sweeps for 17 profiles of 16 x 16 would pass, as a surface of 17 x 16.
+        n_profiles = sum(ends) - n_files
+        source = f"{n_profiles} profiles, unless ris_shape in the scenario says otherwise"
+    elif n_files not in (ends if len(sizes) <= 3 else sizes):
+        n_profiles = min(ends, key=lambda n: abs(n - n_files))
+        source = f"{n_profiles} profiles, of shape {shape}"
+    else:
+        return
+    counts = f"there are {n_files} sweeps, {files[0].name} to {files[-1].name}, but {source}"
+    if n_files > n_profiles:
         raise ValueError(f"{counts}; if {files[n_profiles].name} is a stray, {_way_out(files[n_profiles])}")
-    if len(files) < n_profiles:
-        place, step = _counter(files)
-        ends = [(files[0], -step)] * (step > 0 and _numbers(files[0])[place] >= step) + [(files[-1], step)]
-        names = " or ".join(_neighbour(file, place, change) for file, change in ends) if step else "a sweep"
-        raise ValueError(f"{counts}; is {names} missing?")
+    place, step = _counter(files)
+    sides = [(files[0], -step)] * (step > 0 and _numbers(files[0])[place] >= step) + [(files[-1], step)]
+    names = " or ".join(_neighbour(file, place, change) for file, change in sides) if step else "a sweep"
+    raise ValueError(f"{counts}; is {names} missing?")
 
 
 def describe(frequencies_hz: Array) -> str:

@@ -129,6 +129,24 @@ def test_junk_does_not_enter_a_reference(cli, rng):
     cli.finds_the_user("--reference", "c.mat")
 
 
+def test_nan_is_taken_only_where_nothing_is_used():
+    frame, pilots = Y.copy(), np.ones(Y.shape)
+    frame[GUARDS], frame[:, 5], frame[50, 9], pilots[50, 9] = np.nan, np.inf, np.nan, 0
+    save(Y=frame, pilots=pilots)
+    np.testing.assert_array_equal(read().frame, np.where(np.isfinite(frame), Y, 0))
+    save(Y=frame)
+    with pytest.raises(FileError, match="Y holds NaN"):
+        read()
+
+
+@pytest.mark.parametrize("guard", [(0, 0), (3, 0), (0, 5), (7, 6)])
+def test_stated_guards_may_hold_anything(guard):
+    kept = ((np.arange(200) >= guard[0]) & (np.arange(200) < 200 - guard[1]))[:, None]
+    save(Y=np.where(kept | (np.arange(48) > 0), Y, np.nan))
+    capture = read_capture("c.mat", "s.toml", conventions=rs.files.Conventions(guard=guard))
+    np.testing.assert_array_equal(capture.frame, Y * kept)
+
+
 @pytest.mark.parametrize("size", [3, 1e4])
 def test_what_lies_under_zero_pilots_changes_nothing(size, rng):
     pilots, codebook = ~np.isin(np.arange(200), GUARDS), rs.random_codebook(SCENARIO, rng)
