@@ -39,9 +39,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     book_commands.register(commands)
     arguments = parser.parse_args(argv)
     try:
-        code = arguments.run(arguments) or 0
+        arguments.run(arguments)
         sys.stdout.flush()  # a full disk shows only now
-        return code
+        return 0
     except BrokenPipeError:  # the reader, such as `head`, has had enough
         _drop_unwritable_output()
         return 141
@@ -50,6 +50,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("ris-siso: error:", " ".join(cause.split()), file=sys.stderr)
         _drop_unwritable_output()
         return 2
+    except RuntimeError as error:
+        from ..book.build.notebooks import BuildError  # only now, since it loads Jupyter
+
+        if not isinstance(error, BuildError):
+            raise
+        print(f"ris-siso: {error}", file=sys.stderr)
+        return 1
     except KeyboardInterrupt:
         print("ris-siso: interrupted" + "; stored trials will be reused" * ("json" not in arguments), file=sys.stderr)
         return 130

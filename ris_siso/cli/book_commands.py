@@ -1,16 +1,12 @@
 """`book`, `run` and `results`. They import Jupyter and xarray only when used, to keep the others quick."""
 
-import sys
-from argparse import Action, ArgumentParser, Namespace
+from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
 
-class _ComputeAtPreset(Action):
-    """To name a preset, even the default one, is to ask for it in place of the stored run."""
-
-    def __call__(self, parser: ArgumentParser, namespace: Namespace, value: Any, option: str | None = None) -> None:
-        namespace.preset, namespace.from_stored_run = value, False
+class _Unnamed(str):
+    """The default preset. To name one, even this one, is to ask for it in place of the stored run."""
 
 
 def _sweep_options(arguments: Namespace) -> dict[str, Any]:
@@ -19,24 +15,10 @@ def _sweep_options(arguments: Namespace) -> dict[str, Any]:
     return {name: getattr(arguments, name) for name in ("recompute", "workers", "scheduler")}
 
 
-def _reporting_failure(command: Any) -> Any:
-    def run(arguments: Namespace) -> int:
-        from ..book.build.notebooks import BuildError
-
-        try:
-            command(arguments)
-        except BuildError as error:
-            print(f"ris-siso: {error}", file=sys.stderr)
-            return 1
-        return 0
-
-    return run
-
-
 def _book(arguments: Namespace) -> None:
     from ..book.build.book import build_book
 
-    preset = None if arguments.from_stored_run else arguments.preset
+    preset = None if isinstance(arguments.preset, _Unnamed) else arguments.preset
     page = build_book(arguments.out, preset, arguments.scenario, **_sweep_options(arguments))
     print(f"The book is ready. Open {page}")
 
@@ -71,20 +53,19 @@ def register(commands: Any) -> None:
     book.add_argument(
         "--preset",
         choices=("smoke", "quick", "paper"),
-        default="quick",
-        action=_ComputeAtPreset,
+        default=_Unnamed("quick"),
         help="default: draw from the stored run where it applies (Table I, no --recompute), and otherwise quick",
     )
     book.add_argument("--out", type=Path, default=Path("_build"), metavar="DIR", help="default: _build")
     book.add_argument("--scenario", type=Path, metavar="FILE", help="TOML file (default: Table I)")
     _add_sweep_options(book)
-    book.set_defaults(run=_reporting_failure(_book), from_stored_run=True)
+    book.set_defaults(run=_book)
 
     run = commands.add_parser("run", help="run one notebook with other parameters")
     run.add_argument("notebook", help="a path, or a chapter's name such as bandwidth")
     run.add_argument("-p", "--parameter", nargs=2, action="append", default=[], metavar=("NAME", "VALUE"))
     run.add_argument("--out", type=Path, metavar="FILE", help="default: _build/runs/NOTEBOOK")
-    run.set_defaults(run=_reporting_failure(_run))
+    run.set_defaults(run=_run)
 
     results = commands.add_parser("results", help="run or resume the experiments at the paper's budget")
     results.add_argument("names", nargs="*", metavar="NAME", help="only these, such as snr or searches (default: all)")

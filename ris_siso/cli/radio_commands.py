@@ -46,23 +46,23 @@ def _scenario(arguments: Namespace) -> Scenario:
     return with_ris_response(scenario, arguments.ris_response) if arguments.ris_response else scenario
 
 
-def _nr_symbols(arguments: Namespace, scenario: Scenario) -> Array | None:
-    """Which of 5G's symbols the frame holds, if it takes only some of each slot."""
-    if arguments.prs_symbols is None:
-        return None
-    slots, places = np.divmod(np.arange(scenario.n_symbols), arguments.prs_symbols)
-    return SYMBOLS_PER_SLOT * slots + places
-
-
-def _system(arguments: Namespace) -> tuple[Scenario, Codebook, User, np.random.Generator]:
-    if arguments.at_rest and any(arguments.velocity):
-        raise ValueError("--at-rest contradicts --velocity; leave out one of them")
-    scenario = _scenario(arguments)
+def _radio(arguments: Namespace) -> tuple[Scenario, Array | None]:
+    """The scenario with 5G's timing, and 5G's pilots, as far as they are asked for."""
+    scenario, symbols = _scenario(arguments), None
+    if arguments.prs_symbols:
+        slots, places = np.divmod(np.arange(scenario.n_symbols), arguments.prs_symbols)
+        symbols = SYMBOLS_PER_SLOT * slots + places
     if arguments.nr_timing or arguments.prs_symbols:
         if scenario.symbol_times_s is not None:
             raise ValueError("the scenario already gives symbol_times_s; leave out --nr-timing and --prs-symbols")
-        symbols = _nr_symbols(arguments, scenario) if arguments.prs_symbols else scenario.n_symbols
-        scenario = scenario.replace(symbol_times_s=nr_symbol_times(scenario.subcarrier_spacing_hz, symbols))
+        times_s = nr_symbol_times(scenario.subcarrier_spacing_hz, scenario.n_symbols if symbols is None else symbols)
+        scenario = scenario.replace(symbol_times_s=times_s)
+    return scenario, None if arguments.comb is None else prs_comb(scenario, arguments.comb, symbols=symbols)
+
+
+def _system(arguments: Namespace, scenario: Scenario) -> tuple[Codebook, User, np.random.Generator]:
+    if arguments.at_rest and any(arguments.velocity):
+        raise ValueError("--at-rest contradicts --velocity; leave out one of them")
     clock_bias_s = (scenario.known_clock_bias_s or 0.0) if arguments.clock_bias is None else arguments.clock_bias
     user = User(arguments.user, arguments.velocity, clock_bias_s)
     require_valid_user(scenario, user)
@@ -71,27 +71,18 @@ def _system(arguments: Namespace) -> tuple[Scenario, Codebook, User, np.random.G
     if arguments.codebook == "random":
         if arguments.prior_centre or arguments.prior_radius is not None:
             raise ValueError("--prior-centre and --prior-radius go with --codebook directional or focused")
-        return scenario, random_codebook(scenario, rng, **options), user, rng
+        return random_codebook(scenario, rng, **options), user, rng
     radius_m = 1.0 if arguments.prior_radius is None else arguments.prior_radius
     centre_m = arguments.prior_centre
     prior = Prior(centre_m, radius_m) if centre_m else Prior.around(user.position_m, radius_m, rng)
-    return scenario, _AIMED[arguments.codebook](scenario, prior, rng, **options), user, rng
-
-
-def _pilots(arguments: Namespace, scenario: Scenario) -> Array | None:
-    return (
-        None if arguments.comb is None else prs_comb(scenario, arguments.comb, symbols=_nr_symbols(arguments, scenario))
-    )
+    return _AIMED[arguments.codebook](scenario, prior, rng, **options), user, rng
 
 
 def _bound(arguments: Namespace) -> None:
-    scenario, codebook, user, _ = _system(arguments)
-    options: Any = {"direct_path": not arguments.no_direct_path, "pilots": _pilots(arguments, scenario)}
-    bounds = error_bounds(scenario, codebook, user, arguments.channel, **options)
-    rows = {
-        "position (PEB)": (bounds.position_m, "m"),
-        "clock bias": (bounds.clock_bias_s, "s"),
-    }
+    scenario, pilots = _radio(arguments)
+    (codebook, user, _), direct_path = _system(arguments, scenario), not arguments.no_direct_path
+    bounds = error_bounds(scenario, codebook, user, arguments.channel, direct_path=direct_path, pilots=pilots)
+    rows = {"position (PEB)": (bounds.position_m, "m"), "clock bias": (bounds.clock_bias_s, "s")}
     if not scenario.at_rest:
         rows["velocity" if arguments.channel == "spherical" else "velocity (v_z = 0)"] = bounds.velocity_m_s, "m/s"
     lines = {label: f"{x:.3g} {unit}" if np.isfinite(x) else "not identifiable" for label, (x, unit) in rows.items()}
@@ -100,12 +91,11 @@ def _bound(arguments: Namespace) -> None:
 
 def _simulate(arguments: Namespace) -> None:
     hardware = Hardware(**{field.name: getattr(arguments, field.name) for field in fields(Hardware)})
-    scenario, codebook, user, rng = _system(arguments)
+    scenario, pilots = _radio(arguments)
+    codebook, user, rng = _system(arguments, scenario)
     rays = line_of_sight(scenario, user, rng).reflected_only() if arguments.no_direct_path else None
-    pilots, noise = _pilots(arguments, scenario), not arguments.no_noise
-    frame = simulate(
-        scenario, codebook, user, rng, arguments.channel, noise, rays=rays, pilots=pilots, hardware=hardware
-    )
+    channel, noise = arguments.channel, not arguments.no_noise
+    frame = simulate(scenario, codebook, user, rng, channel, noise, rays=rays, pilots=pilots, hardware=hardware)
     truth = {f"true_{name}": value for name, value in vars(user).items()}
     write_capture(arguments.out, Capture(frame, scenario, codebook, pilots), **truth)
     lines = {"wrote": arguments.out, "frame": "{} subcarriers x {} symbols".format(*frame.shape)}

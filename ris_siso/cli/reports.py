@@ -106,13 +106,10 @@ def table_row(index: int, result: Result, no_direct_path: str = "blocked") -> st
 
 
 def json_row(index: int, result: Result) -> str:
-    values = result
-    if isinstance(result, FileError):
-        values = dict.fromkeys(f.name for f in fields(Estimate) if f.repr) | {
-            "reliable": False,
-            "problems": _problems(result),
-        }  # type: ignore[assignment]
-    return json.dumps({"frame": index} | plain(values))
+    if isinstance(result, Estimate):
+        return json.dumps({"frame": index} | plain(result))
+    blank = dict.fromkeys(field.name for field in fields(Estimate) if field.repr)
+    return json.dumps({"frame": index} | blank | {"reliable": False, "problems": _problems(result)})
 
 
 @contextmanager

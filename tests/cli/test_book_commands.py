@@ -3,6 +3,7 @@
 import json
 import shutil
 from functools import partial
+from unittest.mock import Mock
 
 import pytest
 import xarray as xr
@@ -11,6 +12,7 @@ from sweeps import BASE, contents, raise_version, watch_work
 
 import ris_siso as rs
 from ris_siso.book import archive, figures, sources, sparse_search
+from ris_siso.book.build.notebooks import BuildError
 from ris_siso.book.figures import Experiment, Runner
 from ris_siso.cli import main
 from ris_siso.experiments import workers
@@ -134,3 +136,11 @@ def test_the_book_is_given_a_preset_only_if_one_is_named(flags, preset, monkeypa
     monkeypatch.setattr("ris_siso.book.build.book.build_book", lambda out, preset, *_, **__: asked.append(preset))
     assert main(["book", *flags]) == 0
     assert asked == [preset]
+
+
+def test_a_failed_build_gets_its_message_and_any_other_fault_its_traceback(monkeypatch, capsys):
+    failures = Mock(side_effect=[BuildError("Jupyter Book failed"), RuntimeError])
+    monkeypatch.setattr("ris_siso.book.build.book.build_book", failures)
+    assert main(["book"]) == 1 and capsys.readouterr().err == "ris-siso: Jupyter Book failed\n"
+    with pytest.raises(RuntimeError):
+        main(["book"])

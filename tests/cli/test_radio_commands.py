@@ -193,6 +193,13 @@ def test_symbol_times_come_from_the_capture_or_the_scenario(cli, tmp_path):
     assert read_capture("c.mat", "s.toml", names={"symbol_times_s": ""}).scenario.times_s[1] == 2 * times_s[1]
 
 
+def test_prs_symbols_give_both_the_times_and_the_comb(cli):
+    variables = cli.simulated("--prs-symbols", "6", "--comb", "4")
+    used = (14 * np.arange(8)[:, None] + range(6)).ravel()
+    np.testing.assert_array_equal(variables["symbol_times_s"], rs.nr_symbol_times(960e3, used))
+    np.testing.assert_array_equal(variables["pilots"], rs.prs_comb(read_scenario("s.toml"), 4, symbols=used))
+
+
 def test_locate_says_what_it_found(cli, tmp_path):
     (tmp_path / "s.toml").write_text(REQUIRED + SIZES.replace("16, 12", "48, 40") + "oscillator_std_ppm = 1")
     near = ["simulate", "--scenario", "s.toml", "--user", "-1", "1.5", "-0.5", "--out", "c.mat"]
