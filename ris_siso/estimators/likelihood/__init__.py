@@ -1,13 +1,12 @@
 """Our estimator, `method="wideband"`: maximum likelihood on the wavefront that fits, in two stages.
 
 Stage one measures the paths of a frame, with their uncertainty. `window` cuts the frame down to a few numbers, `model`
-says what a path does to them, and `fit` is least squares.
+says what a path does to them, and `fit` is least squares. Every threshold is in `tuning`.
 
-- For any user, `steps` is the procedure. `survey`, `search` and `near_search` find starting points, and `reflection`
-  tries them. While `misfit` finds more than noise left, `radio` steadies a real radio's frame and `echoes` adds
-  paths. `choice` picks the wavefront, and `user` weighs the two lines of sight.
-- For a user at rest, `standing` comes first. It tries all `lobes`, and with a known clock it treats echoes as
-  `clutter`.
+- `steps` is the procedure. `survey` and `search` find the direct path. `lobes` fits the reflected one from the peaks of
+  `grids`, and `rivals` weighs those fits. While `misfit` finds more than noise left, `wavefronts`, `radio` and `echoes`
+  propose explanations. `choice` picks the model, and `user` weighs the two lines of sight.
+- For a user at rest, `standing` comes first. With a known clock it can do with what the profiles have `switched`.
 
 Stage two, `solve`, fits the user to those paths and to what the scenario declares. `verdict` judges the result.
 `joint` is stage two for several frames at once.

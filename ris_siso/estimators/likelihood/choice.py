@@ -11,15 +11,12 @@ from .fit import DIRECT, REFLECTED, Fit, refine
 from .listing import fitted_paths
 from .misfit import hides_response, is_explained, misfit_level
 from .model import BS_CURVATURE
-from .reflection import as_model, is_detected, model_of
-from .search import has_direct_path
-from .solve import MAX_DISAGREEMENT
+from .search import has_direct_path, is_detected, ranging_of
+from .tuning import CLEARLY, MAX_DISAGREEMENT, NEGLIGIBLE, PATCH_CELLS, PATCH_ENERGY, SIMPLER_BY
 from .user import Solution, locate_user, noise_levels
+from .wavefronts import as_model, model_of, with_visible_motion
 
 MODELS = ("spherical", "wideband", "narrowband")
-SIMPLER_BY = 4.5
-"""How much better, in noise variances, a simpler model must fit to be preferred to a truer one. Noise gives it such a
-lead with a probability of at most Q(sqrt(2 x 4.5)) = 0.13 %, however alike the two models are."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,16 +28,15 @@ class Outcome:
     @property
     def measurement(self) -> Measurement:
         fit, reflected = self.solution.fit, self.solution.fit.reflected
-        # Echoes by the surface alone, at the line of sight's own delay, are patches on a fit that sits in a sidelobe.
         lags = np.abs(reflected.parameters - reflected.line_of_sight)[:, DELAY] * fit.observation.scenario.bandwidth_hz
-        patches = reflected.energies[lags < 0.2].sum() > 1.1 * reflected.energies[reflected.first]
+        patches = reflected.energies[lags < PATCH_CELLS].sum() > PATCH_ENERGY * reflected.energies[reflected.first]
         direct_path = has_direct_path(fit)
         return Measurement(
             self.solution.evidence,
             reflected.paths.codebook,
             fitted_paths(fit, direct_path, self.solution.evidence.misfit_shares),
             fit.noise * fit.observation.unit * fit.observation.unit,
-            is_detected(fit),
+            is_detected(ranging_of(fit), fit),
             direct_path,
             not direct_path or is_explained(fit, DIRECT),
             is_explained(fit, REFLECTED) and not hides_response(fit),
@@ -54,22 +50,22 @@ def best_model(fit: Fit, lead: float, models: Sequence[str]) -> Outcome:
     direct, n_echoes = fit.direct.paths, len(fit.reflected) - 1
     if held := len(direct) > 1 and direct.codebook.paired:  # the pairs keep the kinds apart, so direct paths can wait
         fit = fit.having(DIRECT, direct.held)
-    # Differences of under a third of the level decide nothing. The last step, in `locate_user`, takes the rest.
-    fit = refine(fit, 0.3 * misfit_level(fit, REFLECTED), n_steps=2 if n_echoes else 8)
+    # The last step, in `locate_user`, takes what this leaves.
+    fit = refine(with_visible_motion(fit), NEGLIGIBLE * misfit_level(fit, REFLECTED), n_steps=2 if n_echoes else 8)
     level = max(misfit_level(fit, kind) for kind in (DIRECT, REFLECTED))
     if len(direct) + n_echoes > 1:  # whether there is squint was settled before the echoes
         models = [model for model in models if (model != "narrowband") == direct.wideband]
-    if not is_detected(fit):
+    if not is_detected(ranging_of(fit), fit):
         models = [model_of(fit)]
     costs: dict[str, float] = {}
     fits: dict[str, Fit] = {}
     spherical = None
     for model in sorted(models, key=lambda model: model != model_of(fit)):
-        hopeless = min(costs.values(), default=np.inf) + 3 * SIMPLER_BY * level
+        hopeless = min(costs.values(), default=np.inf) + CLEARLY * level
         other = as_model(fit, model)
         # Paths that leave only noise are near their best under any model, and the geometry will do the rest.
         if refitted := (model != "spherical" or level > fit.noise or n_echoes > 0 or other is fit):
-            other = other if other is fit else refine(other, 0.3 * level, hopeless, n_steps=4 if n_echoes else 8)
+            other = other if other is fit else refine(other, NEGLIGIBLE * level, hopeless, n_steps=4 if n_echoes else 8)
         elif costs and _flat_beyond_doubt(other, min(costs.values()), hopeless):
             continue
         other = other.having(DIRECT, direct) if held else other
@@ -82,7 +78,7 @@ def best_model(fit: Fit, lead: float, models: Sequence[str]) -> Outcome:
     best = min(costs, key=costs.__getitem__)
     if spherical and best == "spherical":
         plane = min((fits[model].cost for model in fits if model != best), default=np.inf)
-        if shows_curvature := plane - costs[best] > 3 * SIMPLER_BY * level:  # else the BS's wave may just be plane
+        if shows_curvature := plane - costs[best] > CLEARLY * level:  # else the BS's wave may just be plane
             raised = _disagreement(fits[best], spherical.disagreement)
             if raised > max(spherical.disagreement, MAX_DISAGREEMENT):
                 spherical = replace(spherical, disagreement=raised, agrees=False)

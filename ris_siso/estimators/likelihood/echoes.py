@@ -17,17 +17,21 @@ from . import search
 from .fit import DIRECT, REFLECTED, Fit, refine, rewindowed
 from .misfit import misfit_level
 from .model import BS_CURVATURE, PLANE_FREE, Paths
-from .survey import FALSE_ALARM, threshold
+from .tuning import (
+    CROWD_CELLS,
+    FALSE_ALARM,
+    IMPLAUSIBLE,
+    MAX_PATHS,
+    MERGED_CELLS,
+    NEARBY_PRICE,
+    NEGLIGIBLE,
+    REACH_CELLS,
+    SHARP_ENERGY,
+    WEAKEST_CLOSE,
+    WEAKEST_FIRST,
+    threshold,
+)
 from .window import Window, half_duration
-
-MAX_PATHS = (32, 6)
-"""Of each kind. They bound the time; what is left widens the covariance."""
-REACH_CELLS = (200, 3)
-"""How far from the line of sight an echo is sought. One as strong would pull the direct path by under 0.002 cells
-from further away. A reflected echo comes from another direction too, and so matters only nearby."""
-
-_CROWD_CELLS = 5.0  # echoes further behind hardly trade errors with the direct path
-_MERGED_CELLS = 0.3  # about as far apart as two rays can be and still pass for one
 
 # New paths, and the least by which they must lower the cost.
 Proposal = tuple[Array, float] | None
@@ -48,7 +52,7 @@ def _grow(fit: Fit, kind: int, propose: Callable[[Fit], Proposal], free: Array) 
 
 def prune_direct(fit: Fit) -> Fit:
     """Drop direct paths that the others can stand in for."""
-    price = threshold(10) * fit.noise  # of a path that may lie anywhere within a few cells
+    price = NEARBY_PRICE * fit.noise
     while (n_paths := len(fit.direct)) > 1:
         costs = fit.removal_costs[:n_paths]
         for i in [i for i in np.argsort(costs)[:3] if costs[i] < price]:
@@ -69,10 +73,10 @@ def _reseeded(fit: Fit) -> Fit:
     Paths that are added one at a time can end in a local minimum, where strong ones nearly cancel.
     """
     direct, paths = fit.direct, fit.direct.paths
-    first, price = direct.line_of_sight, threshold(10) * fit.noise
+    first, price = direct.line_of_sight, NEARBY_PRICE * fit.noise
     lags = (paths.parameters[:, DELAY] - first[DELAY]) / paths.window.cells[DELAY]
-    crowd = np.abs(lags) < _CROWD_CELLS
-    if np.sum(np.abs(lags) < _CROWD_CELLS / 2) < 3:
+    crowd = np.abs(lags) < CROWD_CELLS
+    if np.sum(np.abs(lags) < CROWD_CELLS / 2) < 3:
         return fit
     # A small window that holds the crowd alone makes the tries cheap.
     window = Window.around(fit.observation, paths.parameters[crowd], paths.window.speed_m_s, 1.5)
@@ -84,7 +88,7 @@ def _reseeded(fit: Fit) -> Fit:
         places = np.linspace(0, span_cells, n_paths)
         seeds = members.only(np.abs(lags[crowd] - places[:, None]).argmin(axis=1))  # at their neighbours' speeds
         seeds.parameters[:, DELAY] = first[DELAY] + places * window.cells[DELAY]
-        trial = refine(Fit([seeds], fit.noise), 0.3 * fit.noise, n_steps=20, rewindow=False)
+        trial = refine(Fit([seeds], fit.noise), NEGLIGIBLE * fit.noise, n_steps=20, rewindow=False)
         # A path more may stay for now: pruning is yet to come.
         if trial.cost + price * len(seeds) / 2 < best.cost + price * len(best.direct) / 2:
             best = trial
@@ -170,7 +174,7 @@ def _propose_direct(fit: Fit, surveyed_s: Array, clutter: Array) -> Proposal:
     early = delays_s < direct.line_of_sight[DELAY] + 0.2 * window.cells[DELAY]
     apart = np.abs(speeds_m_s - direct.line_of_sight[SPEED]) > 0.5 * window.cells[SPEED]
     before = delays_s < direct.line_of_sight[DELAY] - 0.3 * window.cells[DELAY]
-    energy[(before[:, None] | (early[:, None] & ~apart)) & (energy < 0.01 * direct.top_energy)] = 0
+    energy[(before[:, None] | (early[:, None] & ~apart)) & (energy < WEAKEST_FIRST[DIRECT][0] * direct.top_energy)] = 0
     levels = np.maximum(np.interp(delays_s, surveyed_s, clutter), fit.noise)
     ratio, needed = energy / levels[:, None], threshold(energy.size / 12)
     # Off the grid, and with its neighbours refitted, a path gains more than it shows here.
@@ -212,7 +216,7 @@ def _best_aliases(fit: Fit) -> Fit:
     reflected, window = fit.reflected, fit.reflected.paths.window
     lags = np.abs(reflected.parameters - reflected.line_of_sight)[:, DELAY] / window.cells[DELAY]
     near = reflected.energies * (lags < 1) * (np.arange(len(lags)) != reflected.first)
-    strong = near > 0.25 * reflected.energies[reflected.first]
+    strong = near > WEAKEST_CLOSE * reflected.energies[reflected.first]
     for i in np.flatnonzero(strong | ((near == near.max()) & (near > 0))):
         for twin in _aliases(reflected.paths, reflected.parameters[i]):
             parameters = fit.reflected.parameters.copy()
@@ -220,7 +224,7 @@ def _best_aliases(fit: Fit) -> Fit:
             before, after = allowed(window.scenario, reflected.paths.codebook, cosines, window.cells[COSINES] / 2)
             parameters[i, COSINES] = twin[COSINES]
             other = fit.having(REFLECTED, replace(fit.reflected.paths, parameters=parameters))
-            benefit = strong[i] * (int(after) - int(before)) * threshold(1) * misfit_level(fit, REFLECTED)
+            benefit = strong[i] * (int(after) - int(before)) * IMPLAUSIBLE * misfit_level(fit, REFLECTED)
             if other.cost - other.promise - benefit < fit.cost - fit.promise:
                 fit = refine(other, fit.noise, n_steps=2)
     return fit
@@ -270,19 +274,28 @@ def crowding(fit: Fit) -> float:
     paths, echoes = direct.paths, np.arange(len(direct)) != direct.first
     lags = (paths.parameters[:, DELAY] - direct.line_of_sight[DELAY]) / paths.window.cells[DELAY]
     echoes = np.tile(np.argsort(np.where(echoes, np.abs(lags), np.inf))[: min(len(direct) - 1, 8)], 2)
-    twins = paths.parameters[echoes]
-    shifts = _MERGED_CELLS * np.minimum(lags[echoes], 1) * np.repeat([-1, 1], len(echoes) // 2)
+    shifts = MERGED_CELLS * np.minimum(lags[echoes], 1) * np.repeat([-1, 1], len(echoes) // 2)
+    # An echo that is barely resolved suggests one that is not, just behind the line of sight and at most half its size.
+    nearest, sizes = echoes[0], np.abs(direct.gains[echoes])
+    shifts = np.append(shifts, (MERGED_CELLS - 1) * lags[nearest])
+    sizes = np.append(sizes, min(sizes[0], abs(direct.gains[direct.first]) / 2) * np.exp(-(lags[nearest] ** 2)))
+    twins = paths.parameters[np.append(echoes, nearest)]
     twins[:, DELAY] += shifts * paths.window.cells[DELAY]
     atoms = replace(paths, parameters=twins, free=np.zeros(twins.shape, bool)).atoms.reshape(len(twins), -1)
     own = paths.atoms.reshape(len(paths.atoms), -1)
     owners, columns = np.nonzero(paths.free)
     # Real unknowns, each in units of what it may well be: a cell, the strongest path's gain, a twin's echo's gain.
     slopes = own[len(paths) :] * (direct.gains[owners] * paths.window.cells[columns])[:, None]
-    values, hidden = own[: len(paths)] * np.abs(direct.gains).max(), atoms * np.abs(direct.gains[echoes, None])
+    values, hidden = own[: len(paths)] * np.abs(direct.gains).max(), atoms * sizes[:, None]
     rows = np.concatenate([slopes, values, 1j * values, hidden, 1j * hidden]).view(float)
     information = rows @ rows.T / fit.noise + np.eye(len(rows))
     (delay,) = np.flatnonzero((owners == direct.first) & (columns == DELAY))
     without, with_twins = (
         np.linalg.solve(information[:n, :n], np.eye(n)[delay])[delay] for n in (len(rows) - 2 * len(twins), len(rows))
     )
-    return max(float(with_twins / without), 1.0)
+    # Each further close echo that is sharp speaks for a room of single rays.
+    close = fit.removal_costs[: len(direct)][np.abs(lags) < REACH_CELLS[REFLECTED]]
+    faintest = close.min() / misfit_level(fit, DIRECT)
+    return 1 + max(float(with_twins / without) - 1, 0) * min(SHARP_ENERGY / faintest, 1) ** np.clip(
+        len(close) - 2, 0, 2
+    )

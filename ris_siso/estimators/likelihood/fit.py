@@ -6,19 +6,20 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from ...channel import COSINES, DELAY
+from ...channel import COSINES, DELAY, SPEED, slow_time_vector
 from ...checks import Array
+from ...geometry import unit
 from ...products import product
 from ..candidates import allowed
 from ..observation import Observation
 from .model import Paths
 from .survey import Survey
+from .tuning import WEAKEST_CLOSE, WEAKEST_FIRST
 from .window import Window
 
 DIRECT, REFLECTED = 0, 1
-_WEAKEST_FIRST = ((0.01, 0.3), (0.15, 1.5))
-"""The least share of the strongest path's energy that a line of sight may have, if it leads by so many cells: 20 dB
-down for the direct one, and above a later path's first sidelobe for the reflected one."""
+LAST = -1  # the reflected paths, in a fit that may lack direct ones
+_WEAKEST_FIRST = WEAKEST_FIRST  # notebooks read it here
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,12 +52,18 @@ class Fitted:
         return float(min(self.energies.max(), np.vdot(self.signal, self.signal).real)) + 1e-300
 
     @cached_property
-    def first(self) -> int:
-        """The line of sight: the earliest path that is not too weak.
+    def switched(self) -> Array:
+        """Of each reflected path's energy, what changes with the profiles. The rest could be a direct echo's."""
+        window = self.paths.window
+        if self.paths.codebook.paired:
+            return self.energies
+        tones = unit([window.time_scale * slow_time_vector(window.scenario, -own) for own in self.parameters[:, SPEED]])
+        steady = np.linalg.norm(self.paths.atoms[: len(self)] @ tones[:, :, None], axis=(1, 2)) * np.abs(self.gains)
+        return np.maximum(self.energies - steady**2, 0)
 
-        A flaw of the model shows as weak paths on both sides of a strong one. So close to the
-        strongest, a path needs a quarter of its energy.
-        """
+    @cached_property
+    def first(self) -> int:
+        """The line of sight: the earliest path that is not too weak."""
         if len(self) == 1:
             return 0
         window, energies, by_ris = self.paths.window, self.energies, self.parameters.shape[1] > 3
@@ -64,11 +71,11 @@ class Fitted:
             possible = allowed(
                 window.scenario, self.paths.codebook, self.parameters[:, COSINES], window.cells[COSINES] / 2
             )
-            energies = energies * possible if possible.any() else energies
+            energies = self.switched * (possible | ~possible.any())
         delays = self.parameters[:, DELAY] / window.cells[DELAY]
         lead, shares = delays[energies.argmax()] - delays, energies / min(self.top_energy, energies.max() + 1e-300)
-        least_share, apart_cells = _WEAKEST_FIRST[by_ris]
-        return int(np.where(shares >= np.where(lead > apart_cells, least_share, 0.25), lead, -np.inf).argmax())
+        least_share, apart_cells = WEAKEST_FIRST[by_ris]
+        return int(np.where(shares >= np.where(lead > apart_cells, least_share, WEAKEST_CLOSE), lead, -np.inf).argmax())
 
     @property
     def line_of_sight(self) -> Array:
@@ -101,7 +108,7 @@ class Fit:
 
     def __init__(self, groups: Sequence[Paths], noise: float) -> None:
         self.noise = noise  # per sample
-        self.near: dict[int, Array] = {}  # kept for `misfit`: the residual around each line of sight
+        self.near: dict[Fitted, Array] = {}  # kept for `misfit`: the residual around each line of sight
         self._residuals: dict[Window, Array] = {}
         gram = groups[0].gram if len(groups) == 1 else _joint_gram(*groups)
         n_direct, n_paths = len(groups[0]), sum(map(len, groups))

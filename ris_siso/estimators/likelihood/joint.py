@@ -17,10 +17,9 @@ from ...sharing import frame_starts, frame_unknowns, surface_of, user_facts
 from ...solver import least_squares, standard
 from ...state import CLOCK, OSCILLATOR, POSITION, VELOCITY
 from ..estimate import Estimate
-from .choice import SIMPLER_BY
-from .solve import Located, any_guess, overshoot_of
-from .survey import FALSE_ALARM
-from .verdict import MAX_RANGE_ERROR
+from .guesses import any_guess
+from .solve import Located, overshoot_of
+from .tuning import FALSE_ALARM, MAX_RANGE_ERROR, SIMPLER_BY
 
 _UNMEASURED_COSINES = (-0.5, 0.5)  # starts on either side, since a position's mirror image may fit as well
 _N_SUSPECTS = 8  # of the estimates that fit worst, so many are tried as the culprit: the work stays linear
@@ -97,7 +96,7 @@ def _best(frames: Sequence[Evidence]) -> _Joint:
         if any(fit.agrees for fit in fits):
             break
     best = min(fits, key=lambda fit: (not fit.agrees, fit.disagreement))
-    reach_m = _APART * np.sqrt(best.covariance[POSITION, POSITION].trace())
+    reach_m = _APART * best.expected_m
     close = [fit for fit in fits if fit.agrees and fit.disagreement < best.disagreement + 2 * SIMPLER_BY]
     return replace(best, ambiguous=any(geometry.distance(fit.state[:3], best.state[:3]) > reach_m for fit in close))
 
@@ -146,7 +145,7 @@ def _problems(frames: Sequence[Evidence], joint: _Joint, settled: bool) -> Itera
         yield "the estimates disagree, and too few agree to say which are right; add another surface or more frames"
     if joint.ambiguous:
         yield "another position fits all frames about as well; add a surface, or give known_height_m"
-    if not np.sqrt(joint.covariance[POSITION, POSITION].trace()) < MAX_RANGE_ERROR * range_m:
+    if not joint.expected_m < MAX_RANGE_ERROR * range_m:
         yield "the frames together do not determine the position; add a surface that sees the user from another side"
 
 

@@ -1,194 +1,221 @@
-"""The reflected path of a standing user: every direction that fits what the profiles switch.
+"""The reflected line of sight: fits from the peaks of ever wider grids, until no other direction can rival the best."""
 
-All that does not change with the profile is one unknown for each subcarrier, and drops out with the mean over the
-symbols: the direct path, its echoes, the panel's own reflection, the mean of its states.
-"""
-
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from bisect import insort
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
-from ... import geometry
 from ...channel import COSINES, CURVATURE, DELAY, SPEED
 from ...checks import Array
-from ..candidates import allowed, beamwidths, candidate_directions
-from ..fitting import fit_paths
-from ..tones import noise_quantile
-from . import near_search, search
-from .model import BS_CURVATURE, Paths, free_parameters
+from ...geometry import distance
+from ...state import top_speed
+from ..candidates import allowed, beamwidths
+from . import search
+from .fit import LAST, Fit, refine, rewindowed
+from .grids import Scan, nearness
+from .misfit import beams_leave_excess, excess, unexplained_share
+from .model import BS_CURVATURE, CURVED_FREE, PLANE_FREE, Paths, free_parameters, visible_motion
 from .ranging import Ranging
-from .survey import FALSE_ALARM, Survey
-from .window import Window
+from .rivals import most_likely, one_each, sight, surprise
+from .tuning import (
+    DIFFUSE_EXPLAINED,
+    HOPELESS_SHARE,
+    MOSTLY_EXPLAINED,
+    NEAR_CELLS,
+    NEAR_PER_M,
+    RIVAL_REACH,
+    SAME_LOBE_CELLS,
+    SAME_START_CELLS,
+    SEARCH_SNR,
+    VERY_NEAR_CELLS,
+)
+from .wavefronts import as_model, model_of, with_curvature, with_visible_motion
+from .window import Window, cells
 
-MAX_LOBES = 24
-"""How many peaks of the search are fitted at one delay. It bounds the time where few beams make many peaks alike."""
-_GRID_LOSS = (0.6, 0.9)  # the least share of its energy that a peak keeps between the points of a coarse or a fine grid
-_WEAKEST_PEAK = 0.15  # of the highest peak's power, and well above its sidelobes: an earlier one is the line of sight
-_WEAKEST_FEASIBLE = 0.06  # likewise: if no more lies where the path can be, what was declared is wrong
-_N_FAINT_PEAKS = 6  # delays that are tried when none stands out from the noise
-_FEASIBLE = 3.0  # standard deviations by which a start may miss what is known
+Grid = tuple[Iterator[Array], bool]
+"""Starts, the best first, and whether they take their range from the delay."""
 
 
 @dataclass(frozen=True, eq=False)
-class Lobe:
-    """One path, fitted to a window's (K, B) values: one for each node and beam."""
+class Found:
+    """The best fit of a search."""
 
-    paths: Paths
-    gain: complex
-    left: Array  # (K, B)
-    energy: float
-
-    @property
-    def path(self) -> Array:
-        return self.paths.parameters[0]
-
-    @property
-    def left_at_own_delay(self) -> float:
-        """The energy that another direction could explain."""
-        (tone,) = geometry.unit(self.paths.window.delay_factors(self.path[None, DELAY]))
-        return float(np.linalg.norm(tone.conj() @ self.left) ** 2) + 1e-12 * self.energy + 1e-300
-
-    def unexplained_share(self, noise: float) -> float:
-        """What it leaves beyond noise, over its own energy."""
-        allowed = noise * self.left.size * noise_quantile(self.left.size, FALSE_ALARM)
-        return float(max(np.vdot(self.left, self.left).real - allowed, 0) / (self.energy + 1e-300))
-
-    def is_at(self, path: Array, reach_cells: float) -> bool:
-        return bool((np.abs(self.path - path) / self.paths.window.cells)[[DELAY, 6, 7]].max() < reach_cells)
+    fit: Fit
+    lead: float  # the logarithm of its likelihood over that of all other directions together
+    settled: bool  # whether no wider search could do better
+    searched: bool  # whether every grid was tried that could hold a rival
 
 
-def per_beam(paths: Paths, per_symbol: Array) -> Array:
-    """Scaled so that noise keeps its variance."""
-    return paths.codebook.per_beam(per_symbol) / np.sqrt(paths.codebook.symbols_per_beam)
+class Search:
+    """Fits of one reflected path beside given direct ones, or beside none in a frame that has lost them."""
 
-
-def fit_lobe(start: Paths, whitened: Callable[[Array], Array] = np.asarray) -> Lobe:
-    """The best path near this one, for noise that this function makes white."""
-    data, tried = per_beam(start, start.window.samples), {}
-
-    def model(values: Array) -> Array:
-        paths = tried[values.tobytes()] = start.moved(values[0] - start.parameters[start.free])
-        return whitened(per_beam(paths, paths.atoms)).reshape(1, len(paths.atoms), -1)
-
-    values, cells = start.parameters[start.free][None], start.window.cells[start.free[0]]
-    limits = values + np.outer([-1, 1], cells)  # the window holds no more, and further on lies another lobe
-    fit = fit_paths(model, whitened(data).ravel(), values, cells, limits, roughly=whitened is np.asarray)
-    paths = tried[fit.parameters.tobytes()]
-    signal = fit.gains[0] * per_beam(paths, paths.atoms[0])
-    return Lobe(paths, fit.gains[0], data - signal, float(np.vdot(signal, signal).real))
-
-
-def tied(ranging: Ranging, paths: Paths) -> Paths:
-    """With what the fit holds, the curvature and a blind cosine, where the path's delay and direction now put them."""
-    path = paths.parameters[0]
-    if path[BS_CURVATURE] and not paths.free[0, CURVATURE]:
-        path = near_search.with_curvature(ranging, path)
-    path = min(ranging.aimed(path), key=lambda own: np.abs(own - path).sum())
-    return replace(paths, parameters=path[None])
-
-
-def _delays(ranging: Ranging, survey: Survey) -> list[float]:
-    """That of the earliest strong peak where the path can be, or else anywhere; those of several if none is sure."""
-    observation, code = ranging.observation, -int(ranging.codebook.paired)
-    power, limit = survey.profile(code)
-    if power.max() < limit:
-        power, limit = Survey.of(observation, whole=True).profile(code)
-    bins_s = survey.bin_s * np.arange(len(power))
-    once = bins_s < observation.delay_period_s
-    delays_s, heights = survey.peaks(power, once & ranging.may_hold(bins_s))
-    if power.max() < limit:
-        return delays_s[:_N_FAINT_PEAKS].tolist() or [0.0]
-    if not len(heights) or heights[0] - limit < _WEAKEST_FEASIBLE * (power.max() - limit):
-        delays_s, heights = survey.peaks(power, once)
-    lags_s = geometry.wrap(delays_s - delays_s[0], observation.delay_period_s)
-    return [float(delays_s[0] + lags_s[heights - limit >= _WEAKEST_PEAK * (heights[0] - limit)].min(initial=0))]
-
-
-class _Search:
-    """Fits from the peaks of a grid of directions, until no further peak can rival the best."""
-
-    def __init__(self, ranging: Ranging, noise: float, curved: bool, wideband: bool) -> None:
-        self.ranging, self.noise, self.curved, self.wideband = ranging, noise, curved, wideband
+    def __init__(self, ranging: Ranging, direct: Fit | None, noise: float, models: Sequence[str]) -> None:
+        self.ranging, self.direct, self.noise, self.models = ranging, direct, noise, models
         self.scenario, self.codebook = ranging.observation.scenario, ranging.codebook
-        self.free = free_parameters(ranging.observation, self.codebook, curved) & (np.arange(12) != SPEED)
-        self.lobes: list[Lobe] = []
+        self.fits: list[Fit] = []
+        self._strays: set[Fit] = set()  # those that have wandered out of the directions that the user can have
+
+    def _is_allowed(self, path: Array, margin_cells: float) -> bool:
+        margin = margin_cells * beamwidths(self.scenario)
+        return bool(allowed(self.scenario, self.codebook, path[None, COSINES], margin)[0])
+
+    def keep(self, fit: Fit) -> None:
+        if not self._is_allowed(sight(fit), SAME_LOBE_CELLS):
+            self._strays.add(fit)
+        insort(self.fits, fit, key=lambda own: (own in self._strays, own.cost))
 
     @property
-    def best(self) -> Lobe:
-        return max(self.lobes, key=lambda lobe: lobe.energy)
+    def inside(self) -> list[Fit]:
+        """Best first. A stray counts only if all are."""
+        return [fit for fit in self.fits if fit not in self._strays] or self.fits
+
+    @property
+    def lobes(self) -> list[Fit]:
+        return one_each(self.inside)
+
+    @property
+    def detected(self) -> bool:
+        return bool(self.fits) and search.is_detected(self.ranging, self.fits[0])
 
     @property
     def unexplained_share(self) -> float:
-        return self.best.unexplained_share(self.noise) if self.lobes else np.inf
+        return unexplained_share(self.fits[0]) if self.fits else np.inf
 
-    def add(self, window: Window, start: Array, ranged: bool) -> None:
-        """The curvature of a `ranged` start follows from its delay. Few beams could not tell it from a flaw."""
-        free = self.free & ((np.arange(12) != CURVATURE) | (not ranged))
-        for path in self.ranging.aimed(start):
-            if not any(lobe.is_at(path, 0.3) for lobe in self.lobes):
-                lobe = fit_lobe(Paths(window, self.codebook, path[None], free[None], self.wideband))
-                if not any(other.is_at(lobe.path, 0.5) and other.energy >= lobe.energy for other in self.lobes):
-                    self.lobes = [other for other in self.lobes if not other.is_at(lobe.path, 0.5)] + [lobe]
+    @property
+    def settled(self) -> bool:
+        """Whether no other start can do better. Aimed beams are so alike that only a perfect fit shows that."""
+        if not self.detected or self.unexplained_share > (0 if self.codebook.prior else DIFFUSE_EXPLAINED):
+            return False
+        return search.has_plausible_speed(self.fits[0]) and RIVAL_REACH < surprise(self.fits[0]) < np.inf
 
-    def _path(self, delay_s: float, cosines: Array, curvature: float | None = None) -> Array:
-        path = search.plane_path(self.scenario, delay_s, 0.0, cosines)
-        if self.curved:
-            path = near_search.with_curvature(self.ranging, path)
-            path[CURVATURE] = path[CURVATURE] if curvature is None else curvature
-        return path
+    @property
+    def _tolerated(self) -> float:
+        """In a frame with echoes no start leaves only noise, and only a poor fit is a reason to look further."""
+        return MOSTLY_EXPLAINED if self.direct is None or len(self.direct.direct) > 2 else 0.0
 
-    def _grids(self, window: Window, values: Array) -> Iterator[tuple[Array, Array, bool]]:
-        """Points, the share of the values' energy that each explains, and whether they are `ranged`; quickest first."""
-        candidates = candidate_directions(self.scenario, self.codebook)
-        yield candidates.cosines, np.abs(candidates.filters @ values) ** 2, self.ranging.gives_range
-        template = self._path(window.delay_s, np.zeros(2))
-        for by_delay in (True, False)[not self.ranging.gives_range :] * self.curved:
-            # A range that nothing gives, or that is given wrongly, shows as a poor fit.
-            if near_search.is_near(self.ranging, window.delay_s) if by_delay else self.unexplained_share > 0.5:
-                tiles = near_search.tiles(self.ranging, template, self.codebook.beams, by_delay)
-                found = [(points, np.abs(geometry.unit(own + 1e-15).conj() @ values) ** 2) for points, own in tiles]
-                if found:
-                    yield (
-                        np.vstack([points for points, _ in found]),
-                        np.concatenate([shares for _, shares in found]),
-                        by_delay,
-                    )
-
-    def at(self, delay_s: float) -> None:
-        scenario, codebook = self.scenario, self.codebook
-        window = search.window_at(self.ranging.observation, codebook, delay_s, 0.0, 0.0)
-        values = codebook.per_beam(window.scale @ window.samples) / np.linalg.norm(window.scale)
-        energy = np.vdot(values, values).real / codebook.symbols_per_beam
-        fine = candidate_directions(scenario, codebook).coarse_step is None
-        widths = np.where(codebook.blind_axes, np.inf, beamwidths(scenario))
-        for points, shares, ranged in self._grids(window, geometry.unit(values + 1e-150).astype(np.complex64)):
-            cosines, loss = points[:, :2], _GRID_LOSS[fine and points.shape[1] == 2]
-            # The best peak is fitted wherever it lies, so that a wrong height shows; its rivals must be feasible.
-            feasible = (np.abs(self.ranging.height_misfit(delay_s, cosines)) < _FEASIBLE) | (shares == shares.max())
-            for row in search.distinct(np.where(feasible, shares, -1), cosines, widths, MAX_LOBES):
-                if self.lobes and shares[row] * energy < loss * min(self.best.energy, shares.max() * energy):
-                    break
-                self.add(window, self._path(delay_s, cosines[row], *points[row, 2:]), ranged)
-            if not self.unexplained_share:
+    def run(self, delays_s: Sequence[float], certain: bool, thorough: bool) -> "Search":
+        """`certain` says that a path is surely there. Unless `thorough`, a misfit is left to other explanations."""
+        for window, start, ranged in () if self.settled else self._starts(delays_s, certain, thorough):
+            self._add(window, start, ranged)
+            if self.settled:
                 break
+        best = self.fits[0].paths[LAST]
+        for twin in search.twins(self.scenario, self.codebook, sight(self.fits[0])):
+            # A twin is exact, so it gets less room than a fit does.
+            if twin[COSINES] @ twin[COSINES] < 1.1 and self._is_allowed(twin, SAME_LOBE_CELLS / 4):
+                self._add(best.window, search.flattened(twin) if self.direct else twin, not best.free[0, CURVATURE])
+        return self
 
-    def add_twins(self) -> None:
-        best = self.best
-        for twin in search.twins(self.scenario, self.codebook, best.path):
-            if allowed(self.scenario, self.codebook, twin[None, COSINES], beamwidths(self.scenario) / 8)[0]:
-                self.add(best.paths.window, twin, not best.paths.free[0, CURVATURE])
+    def _starts(self, delays_s: Sequence[float], certain: bool, thorough: bool) -> Iterator[tuple[Window, Array, bool]]:
+        for i, delay_s in enumerate(delays_s):
+            if i and self.detected and self.unexplained_share < 1:
+                return
+            scan = self._scan(delay_s)
+            for starts, ranged in self._grids(scan, certain, thorough):
+                for start in starts:
+                    yield scan.window, start, ranged
+                    if not (certain or self.detected):  # then the grid's lower peaks are noise too
+                        break
+
+    def _scan(self, delay_s: float) -> Scan:
+        if self.direct is None:
+            window = search.window_at(self.ranging.observation, self.codebook, delay_s, 0.0, 0.0)
+            return Scan(self.ranging, window, window.samples, shadowed=False)
+        speeds_m_s = search.direct_speed(self.direct), top_speed(self.scenario) / 2
+        window = search.window_at(self.ranging.observation, self.codebook, delay_s, *speeds_m_s)
+        near = np.abs(self.direct.direct.parameters[:, DELAY] - delay_s) < window.cells[DELAY]
+        return Scan(self.ranging, window, self.direct.residual(window), near.any() and not self.codebook.paired)
+
+    def _grids(self, scan: Scan, certain: bool, thorough: bool) -> Iterator[Grid]:
+        """The quickest first. Each is tried only if the fits from those before it leave a reason to."""
+        plane, curved = scan.plane(), "spherical" in self.models
+        any_speed = certain and self.direct and self.scenario.symbol_times_s is None
+        yield scan.at_any_speed() if any_speed else islice(plane, 1), True
+        if certain and not thorough and self.unexplained_share:
+            return
+        near_cells = nearness(self.ranging, scan.window.delay_s) if curved else 0.0
+        if near_cells < VERY_NEAR_CELLS and (certain or self.detected):
+            yield plane, True
+        # The delay of a peak of noise says nothing of the range, so the user then counts as being as near as the BS.
+        bs_m = distance(self.scenario.bs_position_m, self.scenario.ris_position_m)
+        worthwhile = certain or self.detected or 2 / bs_m > VERY_NEAR_CELLS * scan.window.cells[CURVATURE]
+        if self.ranging.gives_range and near_cells > NEAR_CELLS and worthwhile:
+            yield from self._curved(scan, certain, by_delay=True)
+        if certain or self.detected:
+            yield plane, True  # the peaks that are left of it
+        # The direct path may be blocked or only an echo, which shows as a poor fit.
+        if curved and certain and (self.unexplained_share > self._tolerated or not self.ranging.gives_range):
+            yield from self._curved(scan, certain, by_delay=False)
+
+    def _curved(self, scan: Scan, certain: bool, by_delay: bool) -> Iterator[Grid]:
+        """A weak path needs the whole frame, and a short frame shows no turn."""
+        if not (certain and visible_motion(self.ranging.observation, 0.0, NEAR_PER_M, 1.0).any()):
+            yield scan.curved(by_delay), by_delay
+            return
+        yield scan.turning(by_delay), by_delay
+        for _ in range(2):
+            guides = [fit for fit in self.fits if model_of(fit) == "spherical"]
+            guides = [fit for fit in guides if abs(sight(fit)[SPEED]) < top_speed(self.scenario)]
+            if not guides or unexplained_share(guide := min(guides, key=lambda fit: fit.cost)) <= self._tolerated:
+                return
+            yield scan.guided(by_delay, sight(guide)), by_delay
+            if self.fits[0].cost >= guide.cost - 0.01 * guide.reflected.top_energy:  # the same lobe again
+                return
+
+    def _add(self, window: Window, start: Array, ranged: bool) -> None:
+        """Without direct paths the user stands still. Then the curvature of a `ranged` start is held too, since few
+        beams could not tell it from a flaw of the surface."""
+        if not start[BS_CURVATURE] and tuple(self.models) == ("spherical",):
+            start = with_curvature(self.ranging, start)
+        beside = [] if self.direct is None else self.direct.paths
+        if beside and len(beside[0]) > 1 and self.codebook.paired:  # the pairs keep the kinds apart
+            beside = [beside[0].held]
+        wideband = beside[0].wideband if beside else self.models[0] != "narrowband"
+        for path in filter(self._is_new, self.ranging.aimed(start)):
+            free = free_parameters(window.observation, self.codebook, path, SEARCH_SNR)
+            if not beside:
+                free[SPEED], free[CURVATURE] = False, free[CURVATURE] and not (ranged and self.ranging.gives_range)
+            paths = Paths(window, self.codebook, path[None], free[None], wideband)
+            fit = self._refined(rewindowed(Fit([*beside, paths], self.noise)))
+            if "spherical" in self.models and not path[BS_CURVATURE] and self._may_be_curved(fit):
+                self._refined(as_model(fit, "spherical"))
+
+    def _is_new(self, path: Array) -> bool:
+        """Whether no fit so far has ended where this one would start. A plane one does not count for a curved start."""
+        ends = np.array([sight(fit) for fit in self.fits]).reshape(-1, len(path))
+        gaps = np.abs(ends[ends[:, BS_CURVATURE] >= path[BS_CURVATURE] / 2] - path) / cells(self.scenario)
+        return bool((gaps[:, CURVED_FREE if path[BS_CURVATURE] else PLANE_FREE].max(axis=1) > SAME_START_CELLS).all())
+
+    def _may_be_curved(self, fit: Fit) -> bool:
+        if fit.cost - self.fits[0].cost > MOSTLY_EXPLAINED * fit.reflected.top_energy:
+            return False
+        if share := unexplained_share(fit):
+            return share < HOPELESS_SHARE and beams_leave_excess(fit)
+        return not self.settled
+
+    def _refined(self, fit: Fit) -> Fit:
+        """It gives up if it cannot come within a tenth of its energy of the best fit under the same model."""
+        best = min((other.cost for other in self.fits if model_of(other) == model_of(fit)), default=np.inf)
+        margin = 0.1 * fit.groups[LAST].energies[0] + RIVAL_REACH * fit.noise
+        for _ in range(4):  # a step need only matter next to what is still unexplained
+            slack = 0.02 * excess(fit, LAST)
+            fit, before = refine(fit, slack, best + margin, n_steps=4), fit
+            if excess(fit, LAST) and (freed := with_visible_motion(fit)) is not fit:
+                fit = freed
+            elif not slack or (before.cost - fit.cost <= 5 * slack and excess(fit, LAST) > 25 * slack):
+                break
+        self.keep(fit)
+        return fit
 
 
-def find_lobes(ranging: Ranging, survey: Survey, model: str) -> list[Lobe]:
-    """The fits in the directions that the user can have, by the energy that they explain; strongest first.
-
-    `ranging` holds the frame and the profiles without their means.
-    """
-    found = _Search(ranging, survey.noise, model == "spherical", model != "narrowband")
-    for delay_s in _delays(ranging, survey):
-        found.at(ranging.after_direct(delay_s))
-    found.add_twins()
-    margin = beamwidths(found.scenario) / 2
-    inside = [lobe for lobe in found.lobes if allowed(found.scenario, found.codebook, lobe.path[None, COSINES], margin)]
-    return sorted(inside or found.lobes, key=lambda lobe: -lobe.energy)
+def find_reflection(fit: Fit, models: Sequence[str], thorough: bool = False) -> Found:
+    """The fit with its best reflected path. One that it has already competes."""
+    direct = Fit(fit.paths[:1], fit.noise) if len(fit.groups) == 2 else fit
+    delays = search.reflected_delays(direct)
+    lobes = Search(search.ranging_of(direct), direct, direct.noise, models)
+    if fit is not direct:
+        lobes.keep(fit)
+    best, lead = most_likely(lobes.run(*delays, thorough).inside, direct.direct.paths)
+    return Found(best, lead, lobes.settled, thorough or not lobes.unexplained_share)

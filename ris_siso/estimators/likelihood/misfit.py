@@ -7,22 +7,18 @@ from ...channel import DELAY, SPEED, slow_time_vector
 from ...checks import Array
 from ...geometry import wrap
 from ..tones import noise_quantile
-from .fit import DIRECT, REFLECTED, Fit, refine
-from .survey import FALSE_ALARM, threshold
-
-MAX_UNEXPLAINED = (0.01, 0.1)
-"""The share of each line of sight's energy that may be left at its delay. The covariance answers for less."""
-_HARMLESS_BEND = 1e-4  # of the path's energy: 1 % in amplitude moves its delay by under a hundredth of a cell
+from .fit import DIRECT, LAST, REFLECTED, Fit, refine
+from .tuning import CROWD_CELLS, FALSE_ALARM, HARMLESS_BEND, HIDDEN_ENERGY, MAX_EXCUSED, MAX_UNEXPLAINED, threshold
 
 
 def _near(fit: Fit, kind: int) -> Array:
     """(n, T): the residual around a line of sight's delay."""
-    if kind not in fit.near:
-        window, delay_s = fit.groups[kind].paths.window, fit.groups[kind].line_of_sight[DELAY, None]
+    if (group := fit.groups[kind]) not in fit.near:
+        window, delay_s = group.paths.window, group.line_of_sight[DELAY, None]
         # Polynomials of these degrees span about four cells to each side, where direct echoes still pull, and one.
         probes = window.polynomials((13, 2)[kind]) * window.delay_factors(delay_s).conj()
-        fit.near[kind] = probes @ fit.residual(window)
-    return fit.near[kind]
+        fit.near[group] = probes @ fit.residual(window)
+    return fit.near[group]
 
 
 def _beyond_noise(values: Array, noise: float) -> float:
@@ -35,9 +31,35 @@ def excess(fit: Fit, kind: int) -> float:
     return _beyond_noise(_near(fit, kind), fit.noise)
 
 
-def is_explained(fit: Fit, kind: int) -> bool:
+def unexplained_share(fit: Fit) -> float:
+    """The reflected line of sight's `excess`, over its own energy."""
+    group = fit.groups[LAST]
+    return excess(fit, LAST) / (group.energies[group.first] + 1e-300)
+
+
+def echo_share(fit: Fit, kind: int) -> float:
+    """The energy of the echoes close behind a line of sight, over its own."""
     group = fit.groups[kind]
-    return bool(excess(fit, kind) <= MAX_UNEXPLAINED[kind] * group.energies[group.first])
+    lags = np.abs(group.parameters - group.line_of_sight)[:, DELAY] / group.paths.window.cells[DELAY]
+    return float(
+        np.delete(group.energies * (lags < CROWD_CELLS), group.first).sum() / (group.energies[group.first] + 1e-300)
+    )
+
+
+def hidden_level(fit: Fit) -> float:
+    """What echoes by the surface that are too weak to be found add to the noise, in each direction that could pull.
+
+    Where the frame shows echoes there are more, about as strong at most.
+    """
+    group = fit.reflected
+    expected = (echo_share(fit, DIRECT) + echo_share(fit, REFLECTED)) * group.energies[group.first]
+    return min(HIDDEN_ENERGY * fit.noise * len(group), expected) / group.paths.codebook.diversity
+
+
+def is_explained(fit: Fit, kind: int) -> bool:
+    """The walls that echo the direct path echo the reflected one too, so they excuse some more of its `excess`."""
+    group, excused = fit.groups[kind], min(echo_share(fit, DIRECT), MAX_EXCUSED) if kind == REFLECTED else 0
+    return bool(excess(fit, kind) <= (MAX_UNEXPLAINED[kind] + excused) * group.energies[group.first])
 
 
 def hides_response(fit: Fit) -> bool:
@@ -49,11 +71,11 @@ def hides_response(fit: Fit) -> bool:
     if len(group) == 1:
         return False
     alone = Fit([fit.direct.paths.held, group.paths.only(np.arange(len(group)) == group.first)], fit.noise)
-    alone = refine(alone, 0.1 * _HARMLESS_BEND * group.top_energy, n_steps=4)
+    alone = refine(alone, 0.1 * HARMLESS_BEND * group.top_energy, n_steps=4)
     window, signal = alone.reflected.paths.window, alone.reflected.signal
     bends = np.linalg.qr((window.polynomials(2)[:, :, None] * signal).reshape(-1, signal.size).T)[0]
     explained = np.linalg.norm(bends.conj().T @ alone.residual(window).ravel()) ** 2
-    return bool(explained > max((alone.cost - fit.cost) / 2, _HARMLESS_BEND * group.top_energy))
+    return bool(explained > max((alone.cost - fit.cost) / 2, HARMLESS_BEND * group.top_energy))
 
 
 def beams_leave_excess(fit: Fit) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 from ...channel import (
     ACCELERATION,
     COSINES,
+    CURVATURE,
     DELAY,
     SPEED,
     TURN,
@@ -20,8 +21,9 @@ from ...channel import (
 from ...checks import Array
 from ...codebooks import Codebook
 from ...products import inner_products
+from ...state import top_speed
 from ..observation import Observation
-from .window import Window
+from .window import Window, cells
 from .window import half_duration as half_duration  # notebooks import it from here
 
 BS_CURVATURE = 5
@@ -29,11 +31,19 @@ PLANE_FREE = np.isin(np.arange(12), [DELAY, SPEED, 6, 7])
 CURVED_FREE = ~np.isin(np.arange(12), [3, 4, BS_CURVATURE])  # the BS's side is known
 
 
-def free_parameters(observation: Observation, codebook: Codebook, curved: bool) -> Array:
-    """What a fit may change of the reflected line of sight."""
-    free = (CURVED_FREE if curved else PLANE_FREE).copy()
-    if observation.still:
-        free[ACCELERATION] = free[TURN] = False
+def visible_motion(observation: Observation, speed_m_s: float, curvature: float, snr: float) -> Array:
+    """Which of a path's acceleration and turn a fast user could make large enough to see, at this ratio of its
+    energy to the noise. To fit the others would only spend what few beams say of the direction."""
+    speed_m_s, reach = max(top_speed(observation.scenario), abs(speed_m_s)), np.zeros(len(PLANE_FREE))
+    if not observation.still:
+        reach[ACCELERATION], reach[TURN] = speed_m_s**2 * curvature, speed_m_s * curvature
+    return snr * (reach / cells(observation.scenario)) ** 2 > 1
+
+
+def free_parameters(observation: Observation, codebook: Codebook, path: Array, snr: float) -> Array:
+    """What a fit may change of this reflected line of sight."""
+    free = PLANE_FREE | visible_motion(observation, path[SPEED], path[CURVATURE], snr)
+    free[CURVATURE] = path[BS_CURVATURE] != 0
     if observation.scenario.known_height_m is not None:  # it stands in for a cosine that the profiles cannot measure
         free[COSINES] &= np.logical_not(codebook.blind_axes)
     return free

@@ -23,11 +23,9 @@ from ..tones import delay_fft_size
 from .fit import DIRECT, Fit
 from .misfit import excess
 from .search import direct_speed
-from .survey import threshold
+from .tuning import HARMLESS_BIAS_CELLS, NEARLY_ALL, STEADY_PHASE_RAD, SURE, threshold
 
 _EDGE_SUBCARRIERS = 8
-_NEARLY_ALL = 0.9
-_HARMLESS_BIAS_CELLS = 1e-4  # 0.1 mm at Table I
 
 
 def _earliest_delays(observation: Observation, symbols: Array) -> Array:
@@ -76,7 +74,7 @@ def _outruns_users(observation: Observation, delay_s: float) -> bool:
     (values,) = observation.along_subcarriers(tone[None].astype(np.complex64))
     before, after = (part[values[:-1] * values[1:] != 0] for part in (values[:-1], values[1:]))
     step = np.vdot(before, after)
-    return bool(step.real < 0 and abs(step) > _NEARLY_ALL * np.linalg.norm(before) * np.linalg.norm(after))
+    return bool(step.real < 0 and abs(step) > NEARLY_ALL * np.linalg.norm(before) * np.linalg.norm(after))
 
 
 def is_unsteady(fit: Fit) -> bool:
@@ -91,9 +89,9 @@ def is_unsteady(fit: Fit) -> bool:
     if len(symbols) > 3:
         found_s = _earliest_delays(observation, symbols)
         drift_m_s, std_m_s = _drift(scenario, symbols, found_s)
-        if abs(drift_m_s) > max(0.9 * speed_limit(scenario), 6 * std_m_s):
+        if abs(drift_m_s) > max(NEARLY_ALL * speed_limit(scenario), SURE * std_m_s):
             return True
-        lags_behind = abs(speed_m_s) > max(TOP_SPEED_M_S, 2 * abs(drift_m_s), abs(drift_m_s) + 6 * std_m_s)
+        lags_behind = abs(speed_m_s) > max(TOP_SPEED_M_S, 2 * abs(drift_m_s), abs(drift_m_s) + SURE * std_m_s)
         if lags_behind and fit.direct.paths.wideband:  # the paper's narrowband channel has no drift
             return True
         if _outruns_users(observation, float(np.median(found_s))):
@@ -109,7 +107,7 @@ def is_unsteady(fit: Fit) -> bool:
         leak = apply_ici(scenario, tone[None], speed_m_s, derivative=True)[0]  # and what its interference would
         leak -= probes.T @ (probes.conj() @ leak)
         leaking = abs(np.vdot(leak, fit.remainder.summed_at(speed_m_s))) ** 2 / (np.vdot(leak, leak).real * len(ramp))
-        if drifting + leaking > _NEARLY_ALL * excess(fit, DIRECT):
+        if drifting + leaking > NEARLY_ALL * excess(fit, DIRECT):
             return True
     halves = np.array([left[:, :-1:2] + code * left[:, 1::2] for code in (1, -1)]) / np.sqrt(2)
     taper = scipy.signal.windows.nuttall(halves.shape[-1] + 2)[1:-1]
@@ -155,10 +153,12 @@ class Reference:
         scenario, symbols = observation.scenario, _heard(observation, np.arange(observation.scenario.n_symbols))
         found_s = _earliest_delays(observation, symbols)
         speed_m_s, std_m_s = _drift(scenario, symbols, found_s)
-        if observation.amplitudes is not None or abs(speed_m_s) <= 3 * std_m_s:  # `observe` undoes it under pilots
+        if (
+            observation.amplitudes is not None or abs(speed_m_s) <= SURE / 2 * std_m_s
+        ):  # `observe` undoes it under pilots
             return cls._at(observation, symbols, found_s)
         reference = cls._at(_without_interference(observation, speed_m_s), symbols, found_s)
-        if observation.ici_bias_cells(found_s.mean(), std_m_s) > _HARMLESS_BIAS_CELLS:  # the phases may know better
+        if observation.ici_bias_cells(found_s.mean(), std_m_s) > HARMLESS_BIAS_CELLS:  # the phases may know better
             return cls._at(_without_interference(observation, reference._speed()[0]), symbols, found_s)
         return reference
 
@@ -200,9 +200,9 @@ class Reference:
         by_phase_m_s = float(np.sqrt(len(steps)) * steps_rad.std() / rad_per_m_s.sum())
         change_m_s = (common_rad + steps_rad).sum() / rad_per_m_s.sum()
         # A phase that the radio adds to each symbol, as in 5G, is no speed. A small drift is measured to a tenth.
-        agrees = abs(change_m_s) < 6 * std_m_s + 0.2 * abs(speed_m_s)
+        agrees = abs(change_m_s) < SURE * std_m_s + 0.2 * abs(speed_m_s)
         agrees |= self.among_echoes and abs(speed_m_s + change_m_s) < max(TOP_SPEED_M_S, 2 * abs(speed_m_s))
-        if agrees and steps_rad.std() < 0.7 and by_phase_m_s < std_m_s < 0.5 / rad_per_m_s.max():
+        if agrees and steps_rad.std() < STEADY_PHASE_RAD and by_phase_m_s < std_m_s < 0.5 / rad_per_m_s.max():
             speed_m_s, std_m_s = speed_m_s + change_m_s, by_phase_m_s
         return speed_m_s, std_m_s, delay_std_s
 

@@ -11,6 +11,7 @@ from ...codebooks import Codebook
 from ...scenario import Prior, Scenario
 from ..candidates import allowed, beamwidths
 from ..observation import Observation
+from .tuning import FEASIBLE
 
 _ROUGH_RANGE = 0.2  # the share by which a range may be off before anything is fitted
 _N_SCANNED = 201  # cosines along a blind axis, between which the height is close to linear
@@ -70,10 +71,10 @@ class Ranging:
                 geometry.distance(scenario.ris_position_m, m) for m in (prior.centre_m, scenario.bs_position_m)
             )
             middle_s = scenario.known_clock_bias_s + by_ris_m / scenario.light_speed_m_s
-            half_s = prior.radius_m / scenario.light_speed_m_s + 3 * scenario.known_clock_std_s
+            half_s = prior.radius_m / scenario.light_speed_m_s + FEASIBLE * scenario.known_clock_std_s
         else:
             return np.ones(len(delays_s), bool)
-        slack_s = 1 / scenario.bandwidth_hz + 3 * scenario.ris_delay_std_s
+        slack_s = 1 / scenario.bandwidth_hz + FEASIBLE * scenario.ris_delay_std_s
         return np.abs(geometry.wrap(delays_s - scenario.ris_delay_s - middle_s, period_s)) < half_s + slack_s
 
     def height_misfit(self, delay_s: float, cosines: Array) -> Array:

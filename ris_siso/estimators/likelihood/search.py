@@ -1,4 +1,4 @@
-"""Starting points for the two lines of sight, as plane waves."""
+"""The direct path's starting point, the delays at which to seek the reflected one, and the tools of a search."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,20 +11,19 @@ from ...checks import Array
 from ...codebooks import Codebook
 from ...products import pieces, product
 from ...scenario import Scenario
+from ...state import N_DIRECT, speed_limit, top_speed
 from ...state import TOP_SPEED_M_S as TOP_SPEED_M_S  # notebooks read it here
-from ...state import speed_limit, top_speed
-from ..candidates import beamwidths, candidate_directions, on_slopes
-from ..directions import search_directions
+from ..candidates import candidate_directions, on_slopes
 from ..observation import Observation
 from ..tones import column_powers
-from .fit import Fit, refine
+from .fit import LAST, Fit, refine
 from .model import PLANE_FREE, Paths
 from .ranging import Ranging
-from .survey import Survey, threshold
+from .survey import Survey
+from .tuning import EARLIER_PEAK, FAST_SHARE, FEASIBLE, PLAUSIBLE_SPEEDS, SIDELOBE, threshold
 from .window import Window, cells, half_duration
 
 _PLANE = PLANE_FREE | np.isin(np.arange(12), [3, 4])  # what a plane wave has
-_SIDELOBE = 0.06  # a later path must not pass for an earlier one: its first sidelobe has 4.7 % of its power
 
 
 def speeds_between(scenario: Scenario, low_m_s: float, high_m_s: float, per_cell: float = 2) -> Array:
@@ -57,7 +56,7 @@ def find_direct(observation: Observation, codebook: Codebook, wideband: bool = T
         if power.max() > limit:
             break
     delays_s, heights = survey.peaks(power)
-    delays_s = delays_s[heights >= _SIDELOBE * heights[0]][:16]
+    delays_s = delays_s[heights >= SIDELOBE * heights[0]][:16]
     probes = np.array([delay_vector(scenario, delay_s) for delay_s in delays_s], np.complex64)
     per_symbol = observation.along_subcarriers(
         probes if observation.amplitudes is None else probes * observation.amplitudes.astype(np.float32)
@@ -69,7 +68,7 @@ def find_direct(observation: Observation, codebook: Codebook, wideband: bool = T
         table[np.ix_(differences > 2 * sums, np.abs(speeds_m_s) > top_speed(scenario) / 2)] = 0
     energies = table.max(axis=1)
     lags_s = geometry.wrap(delays_s - delays_s[energies.argmax()], observation.delay_period_s)
-    rivals = (energies >= _SIDELOBE * energies.max()) & (abs(lags_s) <= geometry.longest_excess_delay(scenario))
+    rivals = (energies >= SIDELOBE * energies.max()) & (abs(lags_s) <= geometry.longest_excess_delay(scenario))
     rivals &= abs(lags_s) < observation.alias_delay_s / 2
     best = energies.argmax() if codebook.paired else np.where(rivals, lags_s, np.inf).argmin()
     start = np.array([[delays_s[best], speeds_m_s[table[best].argmax()], 0.0]])
@@ -91,7 +90,7 @@ def find_still_direct(observation: Observation, codebook: Codebook, steady: Arra
     survey = Survey.of_columns(observation, steady[None], 1)
     delays_s, heights = survey.peaks(column_powers(survey.spectra))
     lags_s = geometry.wrap(delays_s - delays_s[0], observation.delay_period_s)
-    rivals = (heights >= _SIDELOBE * heights[0]) & (abs(lags_s) <= geometry.longest_excess_delay(scenario))
+    rivals = (heights >= SIDELOBE * heights[0]) & (abs(lags_s) <= geometry.longest_excess_delay(scenario))
     start = np.array([[delays_s[0] + lags_s[rivals].min(), 0.0, 0.0]])
     window, free = Window.around(observation, start, 0.0, 0.45), np.array([[True, True, False]])
     return Fit([Paths(window, codebook, start, free, wideband)], noise)
@@ -110,10 +109,41 @@ def direct_speed(fit: Fit) -> float:
 def has_direct_path(fit: Fit) -> bool:
     """Whether it stands out from the noise, and from a reflected path, which beams spread over all speeds."""
     direct, scenario = fit.direct, fit.observation.scenario
+    if direct.parameters.shape[1] > N_DIRECT:  # the fit has reflected paths alone
+        return False
     needed = max(
         fit.noise * threshold(4 * fit.observation.samples.size), direct.paths.clutter * threshold(scenario.n_symbols)
     )
     return bool(direct.energies[direct.first] > needed)
+
+
+def plausible_speed(observation: Observation) -> float:
+    """By how much the speeds of a user's two paths may differ."""
+    scenario = observation.scenario
+    return 0.0 if observation.still else min(PLAUSIBLE_SPEEDS * top_speed(scenario), speed_limit(scenario))
+
+
+def has_plausible_speed(fit: Fit) -> bool:
+    observation, offset_m_s = fit.observation, fit.groups[LAST].line_of_sight[SPEED] - direct_speed(fit)
+    return bool(abs(offset_m_s) <= plausible_speed(observation) + cells(observation.scenario)[SPEED] / 2)
+
+
+def n_speeds(fit: Fit, n_beams: float) -> float:
+    """How many speeds a search must count as tried, if it ends at this fit's reflected path."""
+    reach_m_s, cell_m_s = plausible_speed(fit.observation), cells(fit.observation.scenario)[SPEED]
+    if not has_plausible_speed(fit):
+        return n_beams / FAST_SHARE
+    return min(1 + 2 * reach_m_s / cell_m_s, n_beams)
+
+
+def is_detected(ranging: Ranging, fit: Fit) -> bool:
+    """Whether the line of sight has more energy than noise reaches in a search over delays, speeds and directions."""
+    scenario, codebook, group = fit.observation.scenario, ranging.codebook, fit.groups[LAST]
+    n_delays = 2 + geometry.longest_excess_delay(scenario) * scenario.bandwidth_hz
+    n_cells = n_delays if ranging.direct_delay_s is not None else scenario.n_subcarriers
+    n_cells *= n_speeds(fit, len(codebook.beams))
+    n_cells *= len(candidate_directions(scenario, codebook).cosines)
+    return bool(group.switched[group.first] > fit.noise * threshold(n_cells))
 
 
 def reflected_delays(fit: Fit) -> tuple[list[float], bool]:
@@ -123,8 +153,8 @@ def reflected_delays(fit: Fit) -> tuple[list[float], bool]:
     """
     scenario, codebook = fit.observation.scenario, fit.direct.paths.codebook
     period_s, cell_s = fit.observation.delay_period_s, 1 / scenario.bandwidth_hz
-    earliest_s = fit.direct.line_of_sight[DELAY] + scenario.ris_delay_s - cell_s - 3 * scenario.ris_delay_std_s
-    span_s = geometry.longest_excess_delay(scenario) + 2 * cell_s + 6 * scenario.ris_delay_std_s
+    earliest_s = fit.direct.line_of_sight[DELAY] + scenario.ris_delay_s - cell_s - FEASIBLE * scenario.ris_delay_std_s
+    span_s = geometry.longest_excess_delay(scenario) + 2 * cell_s + 2 * FEASIBLE * scenario.ris_delay_std_s
     for whole in (False, True):
         survey = Survey.of(fit.remainder, whole) if whole else fit.survey
         fit.noise = survey.noise
@@ -132,11 +162,11 @@ def reflected_delays(fit: Fit) -> tuple[list[float], bool]:
         lags_s = (survey.bin_s * np.arange(len(power)) - earliest_s) % (survey.bin_s * len(power))
         feasible = lags_s < min(span_s, period_s)
         # If far more lies where geometry allows no reflected path, the direct one is blocked.
-        blocked = not has_direct_path(fit) or power.max() > max(limit, power[feasible].max() / _SIDELOBE)
+        blocked = not has_direct_path(fit) or power.max() > max(limit, power[feasible].max() / SIDELOBE)
         delays_s, heights = survey.peaks(power, feasible | blocked)
         delays_s = earliest_s + (delays_s - earliest_s) % period_s
         if len(heights) and heights[0] > limit:
-            strong = (heights > limit) & (heights - limit >= 2.5 * _SIDELOBE * (heights[0] - limit))
+            strong = (heights > limit) & (heights - limit >= EARLIER_PEAK * (heights[0] - limit))
             lags_s = np.sort(geometry.wrap(delays_s[strong] - delays_s[0], period_s))
             aliased = blocked and fit.observation.alias_delay_s < period_s
             return (delays_s[0] + (lags_s if aliased else np.unique([lags_s[0], 0]))).tolist(), True
@@ -194,27 +224,6 @@ def at_best_delay(
     energies = np.abs(window.delay_factors(delays_s).conj() @ np.sum(atom.conj() * data, axis=1)) ** 2
     norm = np.linalg.norm(atom * window.scale[:, None]) ** 2 + 1e-300
     return np.array([delays_s[energies.argmax()], *path[1:]]), float(energies.max() / norm)
-
-
-def plane_starts(window: Window, codebook: Codebook, data: Array, n_peaks: int) -> Iterator[Array]:
-    """Algorithm 4's search. Under strong squint it is repeated on the middle of the band, where beams hold still."""
-    scenario, squinting = window.scenario, window.reach_s > window.cells[DELAY]
-    tapers = [1.0, np.exp(-0.5 * (2 * np.pi * window.offsets_hz * window.reach_s) ** 2)][: 1 + squinting]
-    for taper in tapers:
-        values = codebook.per_beam((window.scale * taper) @ data)
-        if scenario.symbol_times_s is None:  # then an FFT tries all speeds at once
-            peaks = search_directions(scenario, codebook, values, n_peaks, expected_m_s=window.speed_m_s)
-            found = [(peak.speed_m_s, peak.cosines) for peak in peaks]
-        else:
-            candidates, limit_m_s = candidate_directions(scenario, codebook), speed_limit(scenario)
-            speeds_m_s = speeds_between(scenario, -limit_m_s, limit_m_s)
-            by_speed = steering(scenario, window.times_s[:: codebook.symbols_per_beam], speeds_m_s)
-            scores, columns = best_matches(candidates.filters, values, by_speed)
-            rows = distinct(scores, candidates.cosines, beamwidths(scenario), n_peaks)
-            found = [(speeds_m_s[columns[row]], candidates.cosines[row]) for row in rows]
-        for speed_m_s, cosines in found:
-            path = plane_path(scenario, window.delay_s, speed_m_s, cosines)
-            yield at_best_delay(window, codebook, data, path)[0] if squinting else path
 
 
 def twins(scenario: Scenario, codebook: Codebook, path: Array) -> list[Array]:

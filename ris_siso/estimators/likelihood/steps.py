@@ -1,35 +1,41 @@
-"""The order of the estimator's steps. It stops as soon as its paths leave only noise."""
+"""Stage one for any user: two paths, and then one explanation after another until only noise is left.
+
+Each of the `PROPOSALS` takes the account so far and returns a better one, or the same. To add an explanation, write
+such a function and list it.
+"""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...channel import CURVATURE, DELAY
 from ...codebooks import Codebook
 from ..observation import Observation
 from . import echoes
 from .choice import MODELS, Outcome, best_model
 from .fit import DIRECT, REFLECTED, Fit, refine
-from .misfit import excess, leaves_distant_path, leaves_only_noise, misfit_level
-from .near_search import is_near
+from .lobes import Found, find_reflection
+from .misfit import excess, leaves_distant_path, leaves_only_noise, misfit_level, unexplained_share
 from .radio import Reference, is_unsteady
-from .reflection import as_model, find_reflection, model_of, unexplained_share
-from .search import find_direct, has_direct_path, ranging_of
+from .search import find_direct, has_direct_path
+from .tuning import HOPELESS_SHARE, MOSTLY_EXPLAINED, NEGLIGIBLE
+from .wavefronts import as_model, model_of
 
 
 class _Frame:
     """The samples to fit. Missing pilots, and a reference for each symbol, make them depend on the fit so far."""
 
     def __init__(self, observation: Observation, reference: Reference | None = None) -> None:
-        self.reference = reference
+        self.source, self.reference = observation, reference
         self.observation = reference.steadied() if reference else observation
 
     def settle(self, fit: Fit) -> Fit:
         """Renew the noise level and the samples, and refit, until none of them changes."""
         while (noise := fit.survey.noise) < fit.noise / 2:  # what was fitted last had passed for noise
             fit = refine(Fit(fit.paths, noise), n_steps=8)
-        for _ in range(8 if self.reference or self.observation.weights is not None else 0):
-            if self.reference and len(fit.groups) == 2 and unexplained_share(fit) < 1:
+        gained = np.inf
+        for _ in range(40 if self.reference or self.observation.weights is not None else 0):
+            if self.reference and (len(fit.groups) == 1 or unexplained_share(fit) < HOPELESS_SHARE):
                 self.reference = self.reference.improved(fit)
                 self.observation = self.reference.steadied()
             elif self.observation.weights is None:
@@ -37,7 +43,12 @@ class _Frame:
             start = fit.on(self.observation.completed(fit.frame))
             start.noise = start.survey.noise
             fit = refine(start, n_steps=4)
-            if start.cost - fit.cost < 0.3 * misfit_level(fit, len(fit.groups) - 1):
+            # Where the paths overlap, the reference takes back most of each step, and far more remains than was gained.
+            gained, before = max(start.cost - fit.cost, 1e-300), gained
+            if (
+                gained
+                < NEGLIGIBLE * misfit_level(fit, len(fit.groups) - 1) * max(1 - np.sqrt(gained / before), 0.1) ** 2
+            ):
                 break
         return fit
 
@@ -48,55 +59,90 @@ def clean_otherwise(fit: Fit, models: Sequence[str], settle: Callable[[Fit], Fit
     Echoes must not make up for a model that is only a little wrong, or for a simulator that has no squint and drift.
     """
     for model in (m for m in models if m == "narrowband" or (m, model_of(fit)) == ("spherical", "wideband")):
-        other = refine(as_model(fit, model), give_up_above=fit.cost, n_steps=4 + 4 * (model == "narrowband"))
+        other = refine(as_model(fit, model), give_up_above=fit.cost, n_steps=8 if model == "narrowband" else 4)
         if other.cost < fit.cost and leaves_only_noise(other := settle(other)):
             return other
     return None
 
 
-def _two_paths(frame: _Frame, codebook: Codebook, models: Sequence[str]) -> tuple[Fit, float, bool]:
-    """The two strongest paths, the lead of that direction, and whether they are all there is."""
+@dataclass(frozen=True, eq=False)
+class _Account(Found):
+    """The paths that explain a frame so far."""
+
+    frame: _Frame
+    models: Sequence[str]
+
+    @property
+    def found(self) -> bool:
+        """Whether the reflected path is one: without pairs, it may be standing in for a direct echo."""
+        return self.settled or (
+            unexplained_share(self.fit) < MOSTLY_EXPLAINED and self.fit.direct.paths.codebook.paired
+        )
+
+    def having(self, fit: Fit) -> "_Account":
+        return replace(self, fit=self.frame.settle(fit))
+
+    def searched_from(self, fit: Fit) -> "_Account":
+        found = find_reflection(fit, self.models, thorough=True)
+        return replace(self, **vars(found)).having(echoes.prune_direct(found.fit))
+
+
+def _two_paths(frame: _Frame, codebook: Codebook, models: Sequence[str]) -> _Account:
     direct = frame.settle(find_direct(frame.observation, codebook, wideband=tuple(models) != ("narrowband",)))
-    fit, lead = find_reflection(direct, models)
-    if leaves_only_noise(fit := frame.settle(fit)):
-        return fit, lead, True
-    if not frame.reference and frame.observation.weights is None and leaves_distant_path(fit):
-        return fit, lead, False
-    other = clean_otherwise(fit, models, frame.settle)
-    return other or fit, lead, other is not None
+    found = find_reflection(direct, models)
+    searched = found.searched and not frame.reference  # a better reference makes it another frame
+    return _Account(frame.settle(found.fit), found.lead, found.settled, searched, frame, models)
 
 
-def _all_paths(frame: _Frame, codebook: Codebook, models: Sequence[str], trust_radio: bool) -> tuple[Fit, float] | None:
-    """Two paths; then, while more than noise is left, a wider search and echoes. None if the radio is to blame."""
-    fit, lead, clean = _two_paths(frame, codebook, models)
-    if clean:
-        return fit, lead
-    found = unexplained_share(fit) < 0.3
-    fit = fit if found else Fit(fit.paths[:1], fit.noise)
-    if not trust_radio and is_unsteady(fit):
-        # A near user's path that was fitted in a sidelobe leaves the same signs as a radio's faults.
-        if found and fit.reflected.line_of_sight[CURVATURE] > fit.reflected.paths.window.cells[CURVATURE] / 2:
-            fit, lead = find_reflection(fit, models, thorough=True)
-            if leaves_only_noise(fit := frame.settle(fit)):
-                return fit, lead
-        return None
+def _another_wavefront(account: _Account) -> _Account:
+    """The wave is curved, or has no squint."""
+    frame = account.frame
+    if not frame.reference and frame.observation.weights is None and leaves_distant_path(account.fit):
+        return account
+    return replace(account, fit=clean_otherwise(account.fit, account.models, frame.settle) or account.fit)
+
+
+def _looks_unsteady(fit: Fit) -> bool:
+    return is_unsteady(fit if unexplained_share(fit) < MOSTLY_EXPLAINED else Fit(fit.paths[:1], fit.noise))
+
+
+def _unsteady_radio(account: _Account) -> _Account:
+    """The radio's phase, gain or timing changes from symbol to symbol."""
+    if not _looks_unsteady(account.fit):
+        return account
+    if unexplained_share(account.fit) < 1:  # a path that was fitted in a sidelobe leaves the same signs
+        account = _another_lobe(account)
+        if leaves_only_noise(account.fit) or not _looks_unsteady(account.fit):
+            return account
+    source, codebook = account.frame.source, account.fit.direct.paths.codebook
+    steadied = _two_paths(_Frame(source, Reference.of(source)), codebook, account.models)
+    return steadied if leaves_only_noise(steadied.fit) else _another_wavefront(steadied)
+
+
+def _direct_echoes(account: _Account) -> _Account:
+    """Further paths miss the surface."""
+    fit = account.fit if account.found else Fit(account.fit.paths[:1], account.fit.noise)
     if has_direct_path(fit):  # else its echoes would be pieces of the reflected path
-        fit = frame.settle(echoes.add_direct(fit))
-    if found and leaves_only_noise(fit := refine(fit, misfit_level(fit, REFLECTED), n_steps=8)):
-        return fit, lead
-    # Plane waves have found a distant user for good, if echoes can be what they leave.
-    if not (found and len(fit.direct) > 2 and codebook.paired) or is_near(
-        ranging_of(fit), fit.reflected.line_of_sight[DELAY]
-    ):
-        fit, lead = find_reflection(fit, models, thorough=True)
-    if leaves_only_noise(fit := frame.settle(echoes.prune_direct(fit))):
-        return fit, lead
-    if not (trust_radio or found) and is_unsteady(fit):  # the reflected path had hidden it
-        return None
-    fit = echoes.add_reflected(fit)
-    if excess(fit, DIRECT) or not (found and codebook.paired):  # reflected paths may have hidden direct ones
+        fit = account.frame.settle(echoes.add_direct(fit))
+    if not account.found:
+        return account.searched_from(fit)
+    return replace(account, fit=refine(fit, misfit_level(fit, REFLECTED), n_steps=8))
+
+
+def _another_lobe(account: _Account) -> _Account:
+    """The user is in another direction, or so near that plane waves have missed it."""
+    return account if account.searched else account.searched_from(account.fit)
+
+
+def _reflected_echoes(account: _Account) -> _Account:
+    """Further paths pass the surface."""
+    fit = echoes.add_reflected(account.fit)
+    if excess(fit, DIRECT) or not fit.direct.paths.codebook.paired:  # reflected paths may have hidden direct ones
         fit = echoes.add_direct(fit)
-    return frame.settle(fit), lead
+    return account.having(fit)
+
+
+PROPOSALS = (_another_wavefront, _unsteady_radio, _direct_echoes, _another_lobe, _reflected_echoes)
 
 
 def _with_fresh_echoes(fit: Fit, model: str) -> Fit:
@@ -110,10 +156,14 @@ def solve_frame(
     observation: Observation, codebook: Codebook, models: Sequence[str] = MODELS, trust_radio: bool = False
 ) -> Outcome:
     """All paths, with a reference for each symbol if the frame calls for one; then the model and the user."""
-    found = _all_paths(_Frame(observation), codebook, models, trust_radio)
-    found = found or _all_paths(_Frame(observation, Reference.of(observation)), codebook, models, trust_radio=True)
-    assert found
-    fit, lead = found
+    account = _two_paths(_Frame(observation), codebook, models)
+    for propose in PROPOSALS:
+        if leaves_only_noise(account.fit):
+            break
+        if not (trust_radio and propose is _unsteady_radio):
+            account = propose(account)
+    account = _another_lobe(account)  # even a perfect fit may have rivals
+    fit, lead = account.fit, account.lead
     outcome = best_model(fit, lead, models)
     alike = codebook.diversity < len(codebook.beams) / 2  # only such beams let an echo pass for curvature
     if alike and len(fit.reflected) > 1 and outcome.solution.channel != model_of(fit):

@@ -8,14 +8,8 @@ from scipy import fft
 from ...checks import Array
 from ..observation import Observation, sampled_symbols
 from ..tones import column_powers, delay_fft_size, noise_quantile
-
-FALSE_ALARM = 1e-4
-"""How often noise alone may pass any one of the estimator's tests."""
-
-
-def threshold(n_cells: float) -> float:
-    """The energy, over the noise's variance, that the best of so many independent tries reaches at that rate."""
-    return float(np.log(max(n_cells, 1.0) / FALSE_ALARM))
+from .tuning import FALSE_ALARM
+from .tuning import threshold as threshold  # notebooks read it here
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ... import state
-from ...channel import ACCELERATION, COSINES, DELAY
+from ...channel import ACCELERATION, COSINES, DELAY, TURN
 from ...checks import Array
 from ...measurement import Evidence
 from .echoes import crowding
 from .fit import DIRECT, REFLECTED, Fit, rewindowed
-from .misfit import misfit_level
+from .misfit import hidden_level, misfit_level
 from .search import has_direct_path
-from .solve import MAX_DISAGREEMENT, Located, solve_user
+from .solve import Located, solve_user
+from .tuning import GROSS_DISAGREEMENT, MAX_DISAGREEMENT
 from .window import half_duration
 
-_GROSS_DISAGREEMENT = 4 * MAX_DISAGREEMENT  # more than faulty elements cause
 _SETTLED_CELLS = 1e-3
 _ACCELERATIONS = [ACCELERATION, 3 + ACCELERATION]
 
@@ -64,7 +64,8 @@ def noise_levels(fit: Fit) -> Array:
 
     The fit must be a free one: in a fit held to a wrong geometry, the contradiction itself would pass for noise.
     """
-    return np.array([misfit_level(fit, DIRECT) * crowding(fit), misfit_level(fit, REFLECTED) * _reference_cost(fit)])
+    reflected = misfit_level(fit, REFLECTED) + hidden_level(fit)
+    return np.array([misfit_level(fit, DIRECT) * crowding(fit), reflected * _reference_cost(fit)])
 
 
 def weigh(fit: Fit, channel: str, direct_path: bool, levels: Array) -> tuple[Evidence, Array, Array]:
@@ -96,11 +97,21 @@ def weigh(fit: Fit, channel: str, direct_path: bool, levels: Array) -> tuple[Evi
     return Evidence(observation.scenario, channel, parameters, full, pull, direct_path, *unseen), linked, following
 
 
+def _with_free_turn(fit: Fit) -> Fit:
+    """However faintly the frame shows the turn, it may count now that the state holds it in check."""
+    paths = fit.reflected.paths
+    free = paths.free.copy()
+    free[fit.reflected.first, TURN] = True
+    return fit if (free == paths.free).all() else fit.having(REFLECTED, replace(paths, free=free))
+
+
 def locate_user(fit: Fit, channel: str, levels: Array, give_up_above: float = np.inf) -> Solution:
     """The state that fits both paths. If there is none on the spherical channel, the surface alone may still know."""
     direct_path = has_direct_path(fit)
+    if channel == "spherical" and not fit.observation.still:
+        fit = _with_free_turn(fit)
     solution = _follow(fit, channel, levels, give_up_above, direct_path)
-    if channel != "spherical" or (solution.solved and solution.disagreement < _GROSS_DISAGREEMENT):
+    if channel != "spherical" or (solution.solved and solution.disagreement < GROSS_DISAGREEMENT):
         return solution
     if direct_path and (alone := _follow(fit, channel, levels, give_up_above, False)).solved:
         solution = replace(alone, disagreement=np.inf, agrees=False)

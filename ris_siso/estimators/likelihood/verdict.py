@@ -14,14 +14,10 @@ from ...measurement import Evidence, Measurement
 from ...scenario import Scenario
 from ..candidates import allowed, beamwidths, candidate_directions
 from ..estimate import Estimate, position_estimate
-from .choice import SIMPLER_BY
-from .misfit import MAX_UNEXPLAINED as MAX_UNEXPLAINED  # notebooks read it here
-from .solve import MAX_DISAGREEMENT as MAX_DISAGREEMENT  # notebooks read it here
-from .solve import Located, without_facts
-
-MAX_RANGE_ERROR = 0.15
-"""The largest expected error, as a share of the range. What is measured is 1 / range, so beyond this more than one
-estimate in 150 would be four standard deviations short."""
+from .solve import Located, fits_further_out, is_beyond, without_facts
+from .tuning import IN_LINE_CELLS, MAX_RANGE_ERROR, SIMPLER_BY
+from .tuning import MAX_DISAGREEMENT as MAX_DISAGREEMENT  # notebooks read it here
+from .tuning import MAX_UNEXPLAINED as MAX_UNEXPLAINED  # notebooks read it here
 
 
 def _contradiction(name: str, scenario: Scenario, solution: Located) -> str:
@@ -40,11 +36,19 @@ def _contradiction(name: str, scenario: Scenario, solution: Located) -> str:
     return f"the frame contradicts {name}: {shown}; correct it or leave it out, or check the surface's pose"
 
 
+def _in_line(evidence: Evidence) -> bool:
+    """Whether the reflected path trails the direct one by about the most that it can, as it does behind the BS."""
+    scenario, (direct_s, reflected_s) = evidence.scenario, evidence.parameters[state.DELAYS]
+    short_s = geometry.longest_excess_delay(scenario) + scenario.ris_delay_s - (reflected_s - direct_s)
+    short_cells = geometry.wrap(short_s, evidence.delay_period_s) * scenario.bandwidth_hz
+    return evidence.direct_path and bool(abs(short_cells) < IN_LINE_CELLS)
+
+
 def _problems(measured: Measurement, solution: Located) -> Iterator[str]:
     evidence, codebook = measured.evidence, measured.codebook
     scenario, cosines = evidence.scenario, evidence.parameters[state.COSINES]
     if not measured.detected:
-        yield "the reflected path is not detected; check the signal's strength, and that profile l belongs to symbol l"
+        yield "the reflected path is not detected; use more power or profiles, and check their order"
         return
     range_m = geometry.distance(solution.state[state.POSITION], scenario.ris_position_m)
     expected_m = np.sqrt(_position_covariance(measured, solution).trace())
@@ -70,17 +74,23 @@ def _problems(measured: Measurement, solution: Located) -> Iterator[str]:
     if not (measured.fits_direct and measured.fits_reflected):
         yield "the model does not fit the frame; check profiles, subcarrier order, frequency response and ris_response"
     if measured.direction_lead < SIMPLER_BY:
-        yield "another direction fits about as well; give a prior, or a tighter one"
+        yield "another direction fits about as well; use more profiles or more power, or give a tighter prior"
     if not allowed(scenario, codebook, cosines[None], beamwidths(scenario))[0]:
         yield "the direction found lies outside the prior; check the prior and ris_rotation"
     elif np.linalg.norm(cosines) >= 1:
         yield "the direction found does not point in front of the RIS; check ris_rotation and element_spacing_m"
-    elif codebook.prior and not evidence.direct_path:  # nothing else checks a range that the reflected path gave alone
-        beyond_m = geometry.distance(solution.state[state.POSITION], codebook.prior.centre_m) - codebook.prior.radius_m
-        if beyond_m > codebook.prior.radius_m + 4 * expected_m:
-            yield "the range found lies far outside the prior; check the prior, any known clock, and the pilots' signs"
-    if solution.solved and not determined:
-        yield "the frame does not determine the position; use more power, or profiles aimed at the user"
+    elif solution.solved and is_beyond(codebook.prior, solution):
+        yield "the range found lies far outside the prior; check the prior, any known clock, and the pilots' signs"
+    if solution.range_lead < SIMPLER_BY:
+        yield "another range has the same delays, since they repeat; give a prior, or use closer subcarriers"
+    loose = solution.solved and (not determined or fits_further_out(evidence, solution))
+    if (loose or not solution.solved) and _in_line(evidence):
+        yield (
+            "the user is nearly in line with the surface and the base station, a geometry in which the delays give no "
+            "range; move one of the three, use a wider band, or give known_clock_bias_s"
+        )
+    elif loose:
+        yield "the frame does not determine the position; use more power, a wider band, or profiles aimed at the user"
 
 
 def _blind_spread(measured: Measurement, solution: Located) -> Array:

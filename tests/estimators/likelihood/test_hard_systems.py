@@ -1,0 +1,132 @@
+"""Systems far from Table I: few beams, large surfaces nearby, narrow bands, awkward geometry and rooms."""
+
+import numpy as np
+import pytest
+from cases import SMALL, error_m, expected_m, make_codebook
+
+import ris_siso as rs
+from ris_siso.estimators.likelihood.steps import fit_frame
+from ris_siso.estimators.observation import observe
+
+USER = rs.User((-3, 5, -1.5), clock_bias_s=1e-7)
+
+
+def located(scenario, codebook, rng, user=USER, **options):
+    return rs.locate(rs.simulate(scenario, codebook, user, rng, "spherical", **options), scenario, codebook)
+
+
+def at_snr(scenario, codebook, snr_db, rng, user=USER):
+    """With the power at which the reflected path has this energy in the whole frame."""
+    rays = rs.line_of_sight(scenario, user, rng).reflected_only()
+    size = np.linalg.norm(rs.simulate(scenario, codebook, user, rng, "spherical", False, rays=rays))
+    return scenario.replace(tx_power_dbm=scenario.tx_power_dbm + snr_db - 20 * np.log10(size))
+
+
+def assert_at_the_bound(scenario, rng, n_frames, user=USER, hardware=None, **options):
+    ratios = []
+    for _ in range(n_frames):
+        codebook = rs.random_codebook(scenario, rng, **options)
+        estimate = located(scenario, codebook, rng, user, hardware=hardware)
+        assert estimate.reliable and error_m(estimate, user) < 4 * expected_m(estimate)
+        bound_m = rs.error_bounds(scenario, codebook, user, "spherical", hardware=hardware).position_m
+        ratios.append(error_m(estimate, user) / bound_m)
+    assert np.sqrt(np.mean(np.square(ratios))) < 1 + 3 / np.sqrt(2 * n_frames)
+
+
+def test_six_strong_beams_find_the_one_right_lobe(rng):
+    assert_at_the_bound(SMALL.replace(n_symbols=12, ris_shape=(40, 40), tx_power_dbm=60), rng, 6)
+
+
+def test_a_large_surface_at_a_low_carrier_needs_neither_pairs_nor_a_wide_band(rng):
+    """The wave is too curved for a search of plane waves, and the two paths lie within a cell."""
+    scenario = SMALL.replace(carrier_hz=5e9, subcarrier_spacing_hz=3e5, n_subcarriers=100, n_symbols=40)
+    assert_at_the_bound(scenario.replace(ris_shape=(32, 32), tx_power_dbm=15), rng, 6, paired=False)
+
+
+def test_a_weak_path_on_a_curved_wavefront_is_searched_for_as_one(rng):
+    scenario = SMALL.replace(carrier_hz=6e9, ris_shape=(48, 48), n_symbols=96, subcarrier_spacing_hz=3e5)
+    for _ in range(3):
+        codebook = rs.random_codebook(scenario, rng)
+        weak = at_snr(scenario, codebook, 19, rng)
+        estimate = located(weak, codebook, rng)
+        assert error_m(estimate, USER) < 4 * rs.error_bounds(weak, codebook, USER, "spherical").position_m
+
+
+def test_few_weak_beams_ask_for_more_and_mislead_nobody(rng):
+    scenario, flagged = SMALL.replace(n_symbols=12, ris_shape=(24, 24)), []
+    for _ in range(10):
+        codebook = rs.random_codebook(scenario, rng)
+        estimate = located(at_snr(scenario, codebook, 14, rng), codebook, rng)
+        assert not estimate.reliable or error_m(estimate, USER) < 4 * expected_m(estimate)
+        flagged += [" ".join(estimate.problems)] * (not estimate.reliable)
+    assert flagged and all("power" in text and "profiles" in text for text in flagged)
+
+
+@pytest.mark.parametrize("hardware", [rs.Hardware(phase_jump_deg=180), rs.Hardware(timing_jump_s=5e-10)])
+def test_jumps_cost_no_more_than_their_bound_when_the_paths_overlap(hardware, rng):
+    """The reflected path is two thirds of a cell late, so each symbol's reference takes a share of it."""
+    scenario = SMALL.replace(subcarrier_spacing_hz=2.5e5, n_symbols=32, ris_shape=(16, 16), tx_power_dbm=45)
+    assert_at_the_bound(scenario, rng, 8, rs.User((-2, 2.5, -1)), hardware)
+
+
+def test_a_user_behind_the_base_station_is_told_of_the_geometry(rng):
+    user = rs.User(1.7 * np.array(SMALL.bs_position_m))
+    for _ in range(8):
+        estimate = located(SMALL, rs.random_codebook(SMALL, rng), rng, user)
+        assert not estimate.reliable and any("in line with" in problem for problem in estimate.problems)
+
+
+def test_a_reflection_that_is_over_a_symbol_late_is_unwrapped_by_the_prior_or_flagged(rng):
+    scenario = SMALL.replace(subcarrier_spacing_hz=8e6, n_subcarriers=128, bs_position_m=(8, 30, 0), tx_power_dbm=55)
+    user = rs.User((-6, 33, -2))
+    assert np.diff(rs.channel_parameters(scenario, user)[:2])[0] > 1 / scenario.subcarrier_spacing_hz
+    codebook = rs.directional_codebook(scenario, rs.Prior.around(user.position_m, 3, rng), rng)
+    frame = rs.simulate(scenario, codebook, user, rng)  # plane waves, so that no curvature gives the range
+    told, untold = (
+        rs.locate(frame, scenario, own, model="wideband") for own in (codebook, rs.Codebook(codebook.profiles))
+    )
+    assert told.reliable and error_m(told, user) < 4 * expected_m(told) < 2
+    assert not untold.reliable and any("another range" in problem for problem in untold.problems)
+
+
+def test_a_direct_echo_does_not_pass_for_the_reflected_path_of_beams_that_are_alike(rng):
+    """Without pairs, a small surface's aimed beams hardly change, and an echo does not change at all."""
+    scenario = SMALL.replace(ris_shape=(8, 8), tx_power_dbm=5)
+    for _ in range(6):
+        prior, rays = rs.Prior.around(USER.position_m, 0.5, rng), rs.line_of_sight(scenario, USER, rng).direct_only()
+        ray, codebook = rays.bs_user, rs.directional_codebook(scenario, prior, rng, paired=False)
+        late_s = np.diff(rs.channel_parameters(scenario, USER)[:2])[0]
+        echo = rs.Rays(0.01 * ray.gain, ray.delay_s + late_s, ray.departure, ray.arrival)
+        assert not located(scenario, codebook, rng, rays=rays._replace(bs_user=ray + echo)).reliable
+
+
+def test_only_motion_that_the_frame_could_show_is_fitted(rng):
+    def fits_acceleration(scenario):
+        codebook = rs.random_codebook(scenario, rng)
+        frame = rs.simulate(scenario, codebook, USER, rng, "spherical")
+        return fit_frame(observe(frame, scenario), codebook).reflected.paths.free[0, rs.channel.ACCELERATION]
+
+    assert not fits_acceleration(SMALL) and fits_acceleration(SMALL.replace(cyclic_prefix_s=1e-4))
+
+
+def test_the_ellipsoid_covers_the_error_among_walls_without_being_huge(rng):
+    scenario, squares, ratios = SMALL.replace(n_symbols=48, ris_shape=(16, 16), tx_power_dbm=25), [], []
+    for kind in ["random", "directional"] * 10:
+        user = rs.User(rng.uniform((-4, 3, -1), (-1, 6, 0.5)), clock_bias_s=1e-7)
+        corners_m = rng.uniform((-8, -0.02, -1.8), (-5, -0.02, -1.2)), rng.uniform((6, 7, 1), (9, 10, 2.5))
+        codebook, rays = make_codebook(kind, scenario, user, rng), rs.room_rays(scenario, user, *corners_m, -0.4)
+        if (estimate := located(scenario, codebook, rng, user, rays=rays)).reliable:
+            off_m = estimate.position_m - user.position_m
+            squares.append(off_m @ np.linalg.solve(estimate.position_covariance_m2, off_m))
+            ratios.append(expected_m(estimate) / error_m(estimate, user))
+    assert len(squares) >= 15 and np.mean(np.less(squares, 7.8)) > 0.8 and np.median(ratios) < 4
+
+
+def test_a_grid_that_an_earlier_frame_left_behind_changes_nothing(rng):
+    scenario, user = SMALL.replace(ris_shape=(48, 48), cyclic_prefix_s=3e-5), rs.User((-0.6, 0.8, -0.5), (10, -20, 0))
+    codebook = rs.random_codebook(scenario, rng)
+    first, second = (rs.simulate(scenario, codebook, user, rng, "spherical") for _ in range(2))
+    rs.locate(first, scenario, codebook)
+    after, fresh = (rs.locate(second, scenario, own) for own in (codebook, rs.Codebook(codebook.profiles)))
+    assert after.reliable and error_m(after, user) < 4 * expected_m(after)
+    np.testing.assert_array_equal(after.position_m, fresh.position_m)
