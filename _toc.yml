@@ -27,6 +27,7 @@ parts:
       - file: notebooks/multipath
       - file: notebooks/wavefront
       - file: notebooks/radio
+      - file: notebooks/trust
       - file: notebooks/measurements
       - file: notebooks/tracking
       - file: notebooks/planning

@@ -14,7 +14,7 @@ from joblib import Parallel, delayed
 
 import ris_siso as rs
 
-FEW_SYMBOLS, NEAR_THRESHOLD_DB = 28, 22
+FEW_SYMBOLS, NEAR_THRESHOLD_DB, WIDE_BAND_HZ = 28, 22, 100e6
 
 
 class System(NamedTuple):
@@ -67,7 +67,7 @@ def one_system(seed: int, index: int) -> dict[str, Any]:
         "n_symbols": scenario.n_symbols,
         "bandwidth_hz": scenario.bandwidth_hz,
         "paired": codebook.paired,
-        "problems": "; ".join(estimate.problems),
+        "problems": " | ".join(problem.partition(";")[0] for problem in estimate.problems),
     }
 
 
@@ -79,6 +79,8 @@ def summary(rows: pd.DataFrame) -> dict[str, Any]:
         "confidently wrong": rows.wrong.sum(),
         "coverage": round(trusted.covered.mean(), 2),
         "claimed / real": round((trusted.expected_m / trusted.error_m).median(), 1),
+        "median error, m": round(rows.error_m.median(), 3),
+        "of the reliable": round(trusted.error_m.median(), 3),
     }
 
 
@@ -90,11 +92,15 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     table = pd.DataFrame(Parallel(-1)(delayed(one_system)(arguments.seed, i) for i in range(arguments.systems)))
     if arguments.csv:
-        table.to_csv(arguments.csv, index_label="row")
+        table.to_csv(arguments.csv, index_label="row", float_format="%.4g", lineterminator="\n")
+    weak = table.snr_db < NEAR_THRESHOLD_DB
+    few = weak & (table.n_symbols <= FEW_SYMBOLS)
     groups = {
         "all": table,
         "free space": table[~table.room],
         "rooms": table[table.room],
-        "few symbols, near the threshold": table[(table.n_symbols <= FEW_SYMBOLS) & (table.snr_db < NEAR_THRESHOLD_DB)],
+        "  above the threshold, wide band": table[table.room & ~weak & (table.bandwidth_hz > WIDE_BAND_HZ)],
+        "few symbols, near the threshold": table[few],
+        "  in free space": table[few & ~table.room],
     }
     print(pd.DataFrame([summary(rows) for rows in groups.values()], list(groups)).to_string())
