@@ -8,7 +8,7 @@ from ...checks import Array
 from ...geometry import wrap
 from ..tones import noise_quantile
 from .fit import DIRECT, LAST, REFLECTED, Fit, refine
-from .tuning import CROWD_CELLS, FALSE_ALARM, HARMLESS_BEND, HIDDEN_ENERGY, MAX_EXCUSED, MAX_UNEXPLAINED, threshold
+from .tuning import FALSE_ALARM, HARMLESS_BEND, HIDDEN_ENERGY, MAX_EXCUSED, MAX_UNEXPLAINED, REACH_CELLS, threshold
 
 
 def _near(fit: Fit, kind: int) -> Array:
@@ -38,11 +38,13 @@ def unexplained_share(fit: Fit) -> float:
 
 
 def echo_share(fit: Fit, kind: int) -> float:
-    """The energy of the echoes close behind a line of sight, over its own."""
+    """The energy of the echoes so close behind a line of sight that their like would pull the reflected one, over its
+    own."""
     group = fit.groups[kind]
     lags = np.abs(group.parameters - group.line_of_sight)[:, DELAY] / group.paths.window.cells[DELAY]
     return float(
-        np.delete(group.energies * (lags < CROWD_CELLS), group.first).sum() / (group.energies[group.first] + 1e-300)
+        np.delete(group.energies * (lags < REACH_CELLS[REFLECTED]), group.first).sum()
+        / (group.energies[group.first] + 1e-300)
     )
 
 
