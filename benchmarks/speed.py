@@ -108,8 +108,8 @@ def locating(package: ModuleType, setting: Setting, index: int, clean: np.ndarra
 def true_wavefront(kind: str) -> None:
     true = moving_user(rs, codebook=kind, channel="spherical")
     rows = {
-        "a spherical frame": (true, 6),
-        "  1.5 m from the surface": (true.replace(position_m=(-0.87, 0.87, -0.87)), None),
+        "a spherical frame": (true, 2.5),
+        "  1.5 m from the surface": (true.replace(position_m=(-0.87, 0.87, -0.87)), 15),
         "  of a user declared at rest": (true.replace(velocity_m_s=(0, 0, 0), at_rest=True), 1.2),
         "  at 20 ppm, with a new phase in each symbol": (true.replace(oscillator_ppm=20, phase_jump_deg=180), None),
     }
