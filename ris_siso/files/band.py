@@ -228,6 +228,12 @@ class Band:
         return used[places], np.abs(places - np.searchsorted(used, len(self.response) / 2)) <= 2
 
 
+def steps_off_centre(response: Array) -> tuple[int, ...]:
+    """The rows before which a measured response jumps. At the centre, many receivers do that."""
+    steps, central = Band(response[:, None], None).steps()
+    return tuple(steps[~central].tolist())
+
+
 def _frozen(frame: Array) -> Array:
     """(N,): true for rows whose size never changes. They have no noise, so no receiver has measured them."""
     sizes = np.abs(frame[:, :: -(-frame.shape[1] // 10) | 1])

@@ -19,7 +19,7 @@ from ..codebooks import Codebook
 from ..scenario import Prior, Scenario
 from .arrays import Stored
 from .atomic import replacing
-from .band import measure_response, without_empty_subcarriers
+from .band import measure_response, steps_off_centre, without_empty_subcarriers
 from .conventions import Conventions, without_image
 from .lattice import lattice, placed
 from .layouts import FRAME_LAYOUTS, PROFILE_LAYOUTS, View, as_pilots, as_profiles, find_layout, oriented
@@ -49,6 +49,8 @@ class Capture:
     """Whether a network analyser took it. That has no guard bands and no spike at the centre, and its sign is ours."""
     placed: bool = field(default=False, repr=False)
     """Whether the file gave each row's frequency, so that no row can be missing unnoticed."""
+    reference_steps: tuple[int, ...] = field(default=(), repr=False)
+    """The rows before which its reference jumps. If rows are missing from both, the reference hides that."""
 
     def shifted(self, shift: int) -> "Capture":
         """With profile l - shift for symbol l. Symbols that have none are cut off, and so is half a pair."""
@@ -81,6 +83,7 @@ class _Recipe:
     rows: Array  # the file's row for each subcarrier, or -1
     placed: bool
     response: Array | None  # on our grid, if all frames share it
+    reference_steps: tuple[int, ...]
     codebook: Codebook | None = None  # if all frames share it
 
     def make_codebook(self, values: dict[str, Array]) -> Codebook:
@@ -127,7 +130,9 @@ class _Recipe:
                 frame = without_image(frame, conventions.iq_imbalance, conventions.iq_mirror)
                 frame = without_empty_subcarriers(frame, pilots)  # junk under zero pilots has now been mirrored
             scenario, codebook = self.make_scenario(values), self.codebook or self.make_codebook(values)
-            capture = Capture(frame, scenario, codebook, pilots, conventions, self.swept, self.placed)
+            capture = Capture(
+                frame, scenario, codebook, pilots, conventions, self.swept, self.placed, self.reference_steps
+            )
             return capture.shifted(conventions.profile_shift) if conventions.profile_shift else capture
 
 
@@ -281,6 +286,7 @@ def open_frames(
                 conventions = replace(conventions, subcarrier_order="rising", centre_gap=0)
             response = (rows >= 0).astype(float) if is_placed and (rows < 0).any() else None
             shared = {role: _read(role, views.pop(role)) for role in list(views)[1:] if views[role].frame_axis is None}
+            steps: tuple[int, ...] = ()
             if (reference := conventions.reference) is not None:
                 with blaming(reference):
                     if (measured := swept_reference(reference, frame_name, known, conventions)) is None:
@@ -295,6 +301,7 @@ def open_frames(
                             conventions=conventions,
                             overrides=overrides,
                         )
+                        steps = () if is_placed else steps_off_centre(measured)
                 response = measured * (rows >= 0)
             elif (given := shared.pop("frequency_response", conventions.response)) is not None:
                 if not (isinstance(given, str) and given == "flat"):
@@ -302,7 +309,7 @@ def open_frames(
                 conventions = replace(conventions, response=given)
             known = with_ris_response(known, states, conventions.s_parameter) if states else known
             shape = layout.frame_layout, layout.profile_layout, layout.sizes
-            recipe = _Recipe(path, known, *shape, conventions, shared, bool(files), rows, is_placed, response)
+            recipe = _Recipe(path, known, *shape, conventions, shared, bool(files), rows, is_placed, response, steps)
             if not views.keys() & {"profiles", "prior_centre_m", "prior_radius_m"}:
                 recipe = replace(recipe, codebook=recipe.make_codebook(shared))
                 del shared["profiles"]

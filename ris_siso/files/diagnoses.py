@@ -4,7 +4,7 @@ Each look is quick and needs no position. `locate_capture` takes them only when 
 mended `Reading` to see whether that was the cause.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -100,6 +100,13 @@ def _broken_pairs(reading: Reading) -> Reading | None:
     return _without_symbols(reading, np.repeat(broken, 2))
 
 
+def missing_rows(steps: Sequence[int]) -> str:
+    return (
+        f"the phase jumps before {listed('row', list(steps))}, as if rows were missing, repeated or out of order; "
+        "save each row's frequency as frequency_hz, even if they are all there"
+    )
+
+
 def _jumps(reading: Reading) -> str | None:
     """The phase jumps between rows. At the centre a receiver's response may do that too, but to both paths alike."""
     capture, stated = reading.capture, reading.capture.conventions
@@ -115,10 +122,7 @@ def _jumps(reading: Reading) -> str | None:
             f"the receiver's response has a step before {listed('row', steps.tolist())}; "
             "give it with --response, or measure it over a cable and add --reference"
         )
-    return (
-        f"the phase jumps before {listed('row', steps.tolist())}, as if rows were missing, repeated or out of order; "
-        "save each row's frequency as frequency_hz, even if they are all there"
-    )
+    return missing_rows(steps.tolist())
 
 
 def _noise_and_images(capture: Capture, real_weights: bool) -> Iterator[tuple[float, Array, Array]]:

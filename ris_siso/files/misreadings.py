@@ -19,7 +19,7 @@ from ..estimators.candidates import allowed, beamwidths
 from .band import Band, measure_response, reflection_reach_cells, without_empty_subcarriers
 from .captures import Capture
 from .conventions import Conventions, likely_unit
-from .diagnoses import DIAGNOSES, Reading
+from .diagnoses import DIAGNOSES, Reading, missing_rows
 
 _GAPS = range(1, 12)
 _SURE = 4  # standard deviations
@@ -322,7 +322,7 @@ def locate_capture(
         evidence = estimate.evidence and ()  # paths of a frame that was misread must not be combined
         return replace(estimate, reliable=False, problems=(problem, *estimate.problems), evidence=evidence)
 
-    estimate, uneven = run(capture), ""
+    estimate, uneven = run(capture), missing_rows(capture.reference_steps) if capture.reference_steps else ""
     plain = mended = Reading(capture)
     for look, flagless, slow, final in DIAGNOSES:
         wanted = flagless or (not slow if estimate.reliable else explain)

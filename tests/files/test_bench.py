@@ -107,6 +107,16 @@ def test_missing_rows_are_named_until_their_frequencies_are_given(missing, kind)
     assert_clean(kind)
 
 
+@pytest.mark.parametrize("missing", [[31, 77, 122, 168], [140]], ids=["pilots", "one"])
+def test_a_reference_that_lacks_the_same_rows_does_not_hide_them(missing, cli):
+    frame = np.delete(Y * (1 + 0.15 * np.cos(np.arange(200) / 12))[:, None], missing, 0)
+    save(Y=frame)
+    estimate = cli.locate("--reference", "c.mat")
+    assert not estimate["reliable"] and re.search(rf"rows? {missing[0]}\b.*frequency_hz", estimate["problems"][0])
+    save(Y=frame, frequency_hz=np.delete(FREQUENCIES_HZ, missing))
+    cli.finds_the_user("--reference", "c.mat")
+
+
 def test_a_step_between_stated_frequencies_is_the_receivers(cli):
     save(Y=Y * np.where(np.arange(200) < 60, 1, np.exp(0.5j))[:, None], frequency_hz=FREQUENCIES_HZ)
     assert re.search("step before row 60;.*--reference", cli.locate()["problems"][0])
