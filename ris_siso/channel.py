@@ -31,6 +31,7 @@ ALL_CHANNELS = (*CHANNELS, "spherical")
 # Where things stand in `CurvedPath.parameters`. A path that misses the RIS has the first three only.
 DELAY, SPEED, ACCELERATION, WAVEFRONT = 0, 1, 2, slice(3, 12)
 INCOMING, COSINES, CURVATURE, TURN = slice(3, 6), slice(6, 8), 8, slice(9, 12)
+BS_COSINES, BS_CURVATURE, N_REFLECTED = slice(3, 5), 5, 12  # the two parts of INCOMING, and the whole length
 
 # Phase steps (K, 2) and whether derivatives are wanted -> (1 or 3, K, T), as `Codebook.response`.
 Response = Callable[[Array, bool], Array]

@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...channel import COSINES, CURVATURE, DELAY, INCOMING
+from ...channel import BS_CURVATURE, COSINES, CURVATURE, DELAY, INCOMING
 from ...measurement import Measurement
-from .fit import DIRECT, REFLECTED, Fit, refine
+from .fit import DIRECT, NUDGE, POLISH, REFLECTED, TRY, Fit, refine
 from .listing import fitted_paths
 from .misfit import hides_response, is_explained, misfit_level
-from .model import BS_CURVATURE
 from .search import has_direct_path, is_detected, ranging_of
 from .tuning import CLEARLY, MAX_DISAGREEMENT, NEGLIGIBLE, PATCH_CELLS, PATCH_ENERGY, SIMPLER_BY
 from .user import Solution, locate_user, noise_levels
@@ -51,7 +50,9 @@ def best_model(fit: Fit, lead: float, models: Sequence[str]) -> Outcome:
     if held := len(direct) > 1 and direct.codebook.paired:  # the pairs keep the kinds apart, so direct paths can wait
         fit = fit.having(DIRECT, direct.held)
     # The last step, in `locate_user`, takes what this leaves.
-    fit = refine(with_visible_motion(fit), NEGLIGIBLE * misfit_level(fit, REFLECTED), n_steps=2 if n_echoes else 8)
+    fit = refine(
+        with_visible_motion(fit), NEGLIGIBLE * misfit_level(fit, REFLECTED), n_steps=NUDGE if n_echoes else POLISH
+    )
     level = max(misfit_level(fit, kind) for kind in (DIRECT, REFLECTED))
     if len(direct) + n_echoes > 1:  # whether there is squint was settled before the echoes
         models = [model for model in models if (model != "narrowband") == direct.wideband]
@@ -65,7 +66,7 @@ def best_model(fit: Fit, lead: float, models: Sequence[str]) -> Outcome:
         other = as_model(fit, model)
         # Paths that leave only noise are near their best under any model, and the geometry will do the rest.
         if refitted := (model != "spherical" or level > fit.noise or n_echoes > 0 or other is fit):
-            other = other if other is fit else refine(other, NEGLIGIBLE * level, hopeless, n_steps=4 if n_echoes else 8)
+            other = other if other is fit else refine(other, NEGLIGIBLE * level, hopeless, TRY if n_echoes else POLISH)
         elif costs and _flat_beyond_doubt(other, min(costs.values()), hopeless):
             continue
         other = other.having(DIRECT, direct) if held else other
@@ -112,7 +113,7 @@ def _disagreement(fit: Fit, disagreement: float) -> float:
     level = misfit_level(fit, REFLECTED)
     if level == fit.noise or len(fit.direct) + len(fit.reflected) > 2 or _pose_in_doubt(fit):
         return disagreement
-    freed = refine(_with_free_source(fit), n_steps=8)
+    freed = refine(_with_free_source(fit), n_steps=POLISH)
     if misfit_level(freed, REFLECTED) > fit.noise:
         return disagreement
     return (disagreement * level + 2 * (fit.cost - freed.cost)) / fit.noise

@@ -14,12 +14,23 @@ from ..candidates import allowed
 from ..observation import Observation
 from .model import Paths
 from .survey import Survey
-from .tuning import WEAKEST_CLOSE, WEAKEST_FIRST
+from .tuning import CONVERGED, WEAKEST_CLOSE, WEAKEST_FIRST
 from .window import Window
 
 DIRECT, REFLECTED = 0, 1
 LAST = -1  # the reflected paths, in a fit that may lack direct ones
 _WEAKEST_FIRST = WEAKEST_FIRST  # notebooks read it here
+
+NUDGE, TRY, POLISH, UNTANGLE, CONVERGE = 2, 4, 8, 12, 40
+"""Limits of steps for `refine`, which bound its time: for a start at the best, to judge a start, to finish one, for
+direct paths that overlap, and for a fit that must end by itself."""
+_FIRST_DAMPING, _RETRY_DAMPING, _LIGHT_DAMPING, _MAX_DAMPING = 1e-9, 1e-7, 1e-6, 1e3
+"""Of the Hessian's diagonal. Close paths make it nearly singular, so even these shorten a step; only a light one leaves
+a promise that can be believed, and the last leaves no step."""
+_DAMPING_FACTOR = 10  # Marquardt's own
+_SAME_STEP = 0.01  # of a failed step's squared length: one within a tenth of it would fail again
+_ROUNDING_CELLS, _UNSEEN_BIAS = 1e-6, 1e-3
+"""A bias under single precision's rounding, or with this share of the noise's variance, is not worth a new window."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +77,7 @@ class Fitted:
         """The line of sight: the earliest path that is not too weak."""
         if len(self) == 1:
             return 0
-        window, energies, by_ris = self.paths.window, self.energies, self.parameters.shape[1] > 3
+        window, energies, by_ris = self.paths.window, self.energies, self.paths.by_ris
         if by_ris:  # it must come from where the user can be
             possible = allowed(
                 window.scenario, self.paths.codebook, self.parameters[:, COSINES], window.cells[COSINES] / 2
@@ -215,7 +226,7 @@ def rewindowed(fit: Fit) -> Fit:
         window, (delay_s, speed_m_s) = group.paths.window, group.line_of_sight[:2].tolist()
         bias_cells = fit.observation.ici_bias_cells(delay_s, speed_m_s - window.speed_m_s)
         # A new window rounds the cost anew, which must not decide between fits of a frame without noise.
-        biased = bias_cells > 1e-6 and bias_cells**2 * group.energies[group.first] > 1e-3 * fit.noise
+        biased = bias_cells > _ROUNDING_CELLS and bias_cells**2 * group.energies[group.first] > _UNSEEN_BIAS * fit.noise
         if biased or not window.holds(group.parameters):
             window = Window.around(fit.observation, group.parameters, speed_m_s, 0.5 if len(group) == 1 else 1.0)
             fit = fit.having(kind, replace(group.paths, window=window))
@@ -223,28 +234,30 @@ def rewindowed(fit: Fit) -> Fit:
 
 
 def refine(
-    fit: Fit, slack: float = 0.0, give_up_above: float = np.inf, n_steps: int = 40, rewindow: bool = True
+    fit: Fit, slack: float = 0.0, give_up_above: float = np.inf, n_steps: int = CONVERGE, rewindow: bool = True
 ) -> Fit:
-    """Levenberg-Marquardt, until a step would gain under a tenth of the noise's variance, or under `slack`.
+    """Levenberg-Marquardt, until a step would gain under `CONVERGED`, or under `slack`.
 
     It gives up once even twice the promised gain would leave the cost above `give_up_above`.
     """
-    tolerance, damping, identity = max(0.1 * fit.noise, slack), 1e-9, np.eye(len(fit.cells))
+    tolerance, damping, identity = max(CONVERGED * fit.noise, slack), _FIRST_DAMPING, np.eye(len(fit.cells))
     for _ in range(n_steps):
         scaling, failed = np.abs(fit.hessian.diagonal()), np.zeros(len(identity))
         while True:
             # The noise on the diagonal holds back what the frame does not determine to within a cell.
             step = np.linalg.solve(fit.hessian + identity * (damping * scaling + fit.noise), fit.gradient)
             promise = step @ fit.gradient
-            if promise <= tolerance or damping > 1e3 or (damping < 1e-6 and fit.cost - 2 * promise > give_up_above):
+            hopeless = damping < _LIGHT_DAMPING and fit.cost - 2 * promise > give_up_above
+            if promise <= tolerance or damping > _MAX_DAMPING or hopeless:
                 return fit
-            step /= max(1.0, 2 * np.abs(step).max())
-            if (step - failed) @ (step - failed) > 0.01 * (failed @ failed):  # much the same step would fail again
+            step /= max(1.0, 2 * np.abs(step).max())  # half a cell at most, to stay in the lobe
+            if (step - failed) @ (step - failed) > _SAME_STEP * (failed @ failed):
                 if (trial := Fit(fit.moved(step), fit.noise)).cost < fit.cost:
                     break
                 failed = step
-            damping = max(10 * damping, 1e-7)
-        gained, fit, damping = fit.cost - trial.cost, rewindowed(trial) if rewindow else trial, damping / 10
+            damping = max(_DAMPING_FACTOR * damping, _RETRY_DAMPING)
+        gained, fit = fit.cost - trial.cost, rewindowed(trial) if rewindow else trial
+        damping /= _DAMPING_FACTOR
         if gained <= tolerance:
             break
     return fit

@@ -10,6 +10,7 @@ import numpy as np
 from ... import geometry, wavefront
 from ...channel import (
     ACCELERATION,
+    COSINES,
     CURVATURE,
     DELAY,
     INCOMING,
@@ -36,6 +37,15 @@ Tile = tuple[Array, Array]
 """(S, 3) points, as cosines and curvature, and the (S, B) responses of the beams to them."""
 
 _SAME_LENGTH_M = 0.02  # even 1 m from the surface, paths that differ by less have the same curvature to 1 %
+_PER_BEAMWIDTH, _PER_SPEED_CELL = 3, 2.5  # grid points, between which a peak keeps more than `GRID_LOSS`
+_CURVATURE_STEP_CELLS = 0.6  # likewise
+_TILES_PER_CELL, _MAX_TILES = 3, 9  # along each axis: the more curvature, the more a lens changes with direction
+_MAX_SPEEDS = 4096  # to each side, which bounds the memory
+_FAINT_BEAM = 0.3  # of the typical power: a fainter beam is mostly noise, and is not raised to the rest
+_LEAST_BEAMS = 40  # random beams need about so many for a direction to stand out
+_FOLLOWED_WIDTHS, _FOLLOWED_CELLS = (0.25, 0.5), 3  # of half the frame, in turn; and how far a parameter may go in each
+_FOUND = np.r_[SPEED, COSINES, CURVATURE]  # what a grid gives of a path
+_FOLLOWED = np.r_[SPEED, ACCELERATION, COSINES, CURVATURE, TURN.start, TURN.stop - 1].tolist()  # the turn along x and z
 
 
 class _Place(NamedTuple):
@@ -59,7 +69,7 @@ def nearness(ranging: Ranging, delay_s: float) -> float:
 def _evened(values: Array) -> Array:
     """Rows of norm one in which no few strong beams outvote the rest."""
     power = values.real**2 + values.imag**2
-    evened = values / np.sqrt(power + 0.3 * np.sqrt(power).mean(axis=-1, keepdims=True) ** 2 + 1e-30)
+    evened = values / np.sqrt(power + _FAINT_BEAM * np.sqrt(power).mean(axis=-1, keepdims=True) ** 2 + 1e-30)
     return evened / (np.linalg.norm(evened, axis=-1, keepdims=True) + 1e-30)
 
 
@@ -74,21 +84,19 @@ def _tiles(ranging: Ranging, template: Array, beams: Array, by_delay: bool) -> I
     # Beams aimed at so near a prior mostly miss, and their sidelobes match only through a more exact lens.
     prior = codebook.prior
     close = prior is not None and geometry.distance(prior.centre_m, scenario.ris_position_m) - prior.radius_m < 2 / top
-    n_tiles = int(np.clip(3 * top / focus, 1, 9) * (1 + close)) | 1
-    offsets = [np.arange(-1 / n_tiles, 1 / n_tiles, step) + step / 2 for step in widths / 3]
+    n_tiles = int(np.clip(_TILES_PER_CELL * top / focus, 1, _MAX_TILES) * (1 + close)) | 1
+    offsets = [np.arange(-1 / n_tiles, 1 / n_tiles, step) + step / 2 for step in widths / _PER_BEAMWIDTH]
     for centre in np.array(list(product(2 / n_tiles * centred(n_tiles), repeat=2))):
         grid = centre + np.stack(np.meshgrid(*offsets, indexing="ij"), axis=-1).reshape(-1, 2)
-        kept, curvatures = (
-            allowed(scenario, codebook, grid, widths / 6),
-            np.arange(focus / 4, top + focus / 2, focus / 2),
-        )
+        kept = allowed(scenario, codebook, grid, widths / (2 * _PER_BEAMWIDTH))
+        curvatures = np.arange(focus / 4, top + focus / 2, focus / 2)  # the middles of half cells
         if by_delay:
             own = ranging.curvature(template[DELAY], grid)
             kept &= (own > -focus / 2) & (own < top + focus / 2)
         if not kept.any():
             continue
         if by_delay:
-            n_steps = int(np.ptp(own[kept]) / (0.6 * focus)) + 1
+            n_steps = int(np.ptp(own[kept]) / (_CURVATURE_STEP_CELLS * focus)) + 1
             curvatures = own[kept].min() + np.ptp(own[kept]) * (np.arange(n_steps) + 0.5) / n_steps
         aim = grid[kept].mean(axis=0)
         to_x, to_z = (
@@ -128,18 +136,18 @@ class Scan:
     def _speeds(self, reach_m_s: float, used: slice = slice(None)) -> tuple[Array, Array]:
         """Offsets from the window's speed, zero among them, and what undoes each in the beams that are used."""
         times_s = self.window.times_s[:: self.ranging.codebook.symbols_per_beam]
-        # Two and a half to a cell, which is wider if fewer beams are used.
-        step_m_s = self.window.cells[SPEED] / 2.5 * len(times_s) / len(times_s[used])
-        offsets_m_s = step_m_s * centred(2 * min(round(reach_m_s / step_m_s), 4096) + 1)
+        # A cell is wider if fewer beams are used.
+        step_m_s = self.window.cells[SPEED] / _PER_SPEED_CELL * len(times_s) / len(times_s[used])
+        offsets_m_s = step_m_s * centred(2 * min(round(reach_m_s / step_m_s), _MAX_SPEEDS) + 1)
         return offsets_m_s, steering(self.window.scenario, times_s[used], offsets_m_s)
 
     def _peaks(self, template: Array, found: Iterable[tuple[Array, Array, Array]]) -> Iterator[Array]:
         """From the scores, speeds and points of each tile. The best peak counts wherever it lies, so that a wrong
         height shows; its rivals must be feasible."""
         scenario, codebook = self.window.scenario, self.ranging.codebook
-        table = np.concatenate([np.empty((0, 5)), *map(np.column_stack, found)])
+        table = np.concatenate([np.empty((0, 1 + len(_FOUND))), *map(np.column_stack, found)])
         table = table[table[:, 0] >= GRID_LOSS * table[:, 0].max(initial=0)]
-        scores, cosines = table[:, 0], table[:, 2:4]
+        scores, cosines = table[:, 0], table[:, 2:-1]
         feasible = np.abs(self.ranging.height_misfit(template[DELAY], cosines)) < FEASIBLE
         scores = np.where(feasible | (scores == scores.max(initial=0)), scores, -1)
         widths = np.where(codebook.blind_axes, np.inf, beamwidths(scenario))
@@ -147,7 +155,7 @@ class Scan:
             scores, cosines, widths, min(max(LOBE_BUDGET // len(codebook.beams), MIN_LOBES), len(table))
         ):
             path = template.copy()
-            path[[SPEED, 6, 7, CURVATURE]] = table[row, 1:]
+            path[_FOUND] = table[row, 1:]
             yield path
 
     def _without_squint(self) -> Iterator[Array]:
@@ -195,7 +203,7 @@ class Scan:
     def turning(self, by_delay: bool) -> Iterator[Array]:
         """As `curved`, for a user who may cross a beam during the frame, but hardly turns in the middle of it."""
         window, n_beams = self.window, len(self.ranging.codebook.beams)
-        n_outer = max(min(n_beams // 3, (n_beams - 40) // 2), 0)  # random beams need some 40 to stand out
+        n_outer = max(min(n_beams // 3, (n_beams - _LEAST_BEAMS) // 2), 0)  # the middle third, if that is enough
         template, used = with_curvature(self.ranging, self._template()), slice(n_outer, n_beams - n_outer)
         offsets_m_s, by_speed = self._speeds(plausible_speed(window.observation), used)
         values, found = _evened(self._values()[used]), []
@@ -240,8 +248,8 @@ class Scan:
     def _followed_outward(self, path: Array) -> Array:
         """A path that matches the middle of the frame, fitted at the carrier to more and more of it."""
         window, per_symbol = self.window, self.window.scale @ self.data
-        wanted, typical = [SPEED, ACCELERATION, 6, 7, CURVATURE, 9, 11], np.median(np.abs(per_symbol))
-        for width in (0.25, 0.5):
+        wanted, typical = _FOLLOWED, np.median(np.abs(per_symbol))
+        for width in _FOLLOWED_WIDTHS:
             weights = np.exp(-0.5 * (window.times_s / (width * window.times_s[-1])) ** 2)
             weights /= np.hypot(np.abs(per_symbol), typical + 1e-150)
 
@@ -251,7 +259,7 @@ class Scan:
                 return (signature[:, 0] * weights * window.time_scale)[None]
 
             size = window.cells[wanted]
-            limits = path[wanted] + np.outer([-3, 3], size)
+            limits = path[wanted] + np.outer([-_FOLLOWED_CELLS, _FOLLOWED_CELLS], size)
             fit = fit_paths(model, per_symbol * weights, path[None, wanted], size, limits, roughly=True)
             path[wanted] = fit.parameters[0]
         return path

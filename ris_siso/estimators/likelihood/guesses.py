@@ -9,12 +9,15 @@ from ...channel import COSINES, CURVATURE, DELAY, SPEED
 from ...checks import Array
 from ...measurement import Evidence
 from ...scenario import Prior
-from .ranging import range_by_clock
+from .ranging import LEAST_CURVATURE, OFF_ANCHOR_M, range_by_clock
+
+_FASTEST = 3  # in top speeds: no user is faster, whatever a path seems to do
+_IN_LINE = 1e-2  # directions to the BS and the surface that differ by about so little give one part of the velocity
 
 
 def _first_position(evidence: Evidence) -> Array | None:
     """In closed form. The range comes from the first that gives one: clock, delays, height, curvature."""
-    scenario, direct, reflected = evidence.scenario, evidence.parameters[:3], evidence.parameters[3:]
+    scenario, (direct, reflected) = evidence.scenario, np.split(evidence.parameters, [state.N_DIRECT])
     direction = geometry.direction_from_cosines(reflected[COSINES])
     excess_m = scenario.light_speed_m_s * (reflected[DELAY] - scenario.ris_delay_s - direct[DELAY])
     by_delays_m, solved = geometry.solve_position(scenario, excess_m * evidence.direct_path, direction)
@@ -27,7 +30,7 @@ def _first_position(evidence: Evidence) -> Array | None:
         return by_delays_m if solved else None
     upward = (direction @ scenario.ris_rotation)[2]
     rise_m = 0.0 if scenario.known_height_m is None else scenario.known_height_m - scenario.ris_position_m[2]
-    if (curvature := upward / rise_m if rise_m * upward > 0 else reflected[CURVATURE]) > 1e-4:  # within 10 km
+    if (curvature := upward / rise_m if rise_m * upward > 0 else reflected[CURVATURE]) > LEAST_CURVATURE:
         return scenario.to_global(direction / curvature)
     return None
 
@@ -52,17 +55,19 @@ def first_guess(evidence: Evidence) -> Array | None:
 
 def any_guess(evidence: Evidence) -> Array:
     """A state that has the frame's direction, as far from the surface as the BS is if nothing gives the range."""
-    scenario, direction = evidence.scenario, geometry.direction_from_cosines(evidence.parameters[3:][COSINES])
+    scenario, direction = evidence.scenario, geometry.direction_from_cosines(evidence.parameters[state.COSINES])
     if (guess := first_guess(evidence)) is None:
         guess = _guess_at(evidence, geometry.solve_position(scenario, 0.0, direction)[0])
     return guess
 
 
 def _guess_at(evidence: Evidence, position_m: Array) -> Array:
-    scenario, direct, reflected = evidence.scenario, evidence.parameters[:3], evidence.parameters[3:]
-    fastest_m_s = 3 * state.top_speed(scenario)
+    scenario, (direct, reflected) = evidence.scenario, np.split(evidence.parameters, [state.N_DIRECT])
+    fastest_m_s = _FASTEST * state.top_speed(scenario)
     radial_m_s = np.array([direct[SPEED], reflected[SPEED]]).clip(-fastest_m_s, fastest_m_s)
-    velocity_m_s = np.linalg.lstsq(geometry.toward_anchors(scenario, position_m + 1e-9), radial_m_s, 1e-2)[0]
+    velocity_m_s = np.linalg.lstsq(geometry.toward_anchors(scenario, position_m + OFF_ANCHOR_M), radial_m_s, _IN_LINE)[
+        0
+    ]
     guess = np.zeros(state.N_STATE)
     guess[state.VELOCITY] = velocity_m_s * evidence.direct_path
     middle_s = scenario.times_s[-1] / 2 if evidence.channel == "spherical" else 0.0

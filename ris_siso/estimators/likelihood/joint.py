@@ -19,11 +19,11 @@ from ...state import CLOCK, OSCILLATOR, POSITION, VELOCITY
 from ..estimate import Estimate
 from .guesses import any_guess
 from .solve import Located, overshoot_of
-from .tuning import FALSE_ALARM, MAX_RANGE_ERROR, SIMPLER_BY
+from .tuning import APART, FALSE_ALARM, MAX_RANGE_ERROR, SIMPLER_BY
 
 _UNMEASURED_COSINES = (-0.5, 0.5)  # starts on either side, since a position's mirror image may fit as well
 _N_SUSPECTS = 8  # of the estimates that fit worst, so many are tried as the culprit: the work stays linear
-_APART = 3.0  # expected errors beyond which two solutions are two positions
+_BLIND = 1e-6  # of the other cosine's weight: so little is rounding
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -54,7 +54,7 @@ def _starts(frames: Sequence[Evidence], user: state.Unknowns) -> Iterator[Array]
     drifts = user.all_axes[OSCILLATOR].any()
     for evidence in {one.scenario: one for one in reversed(frames)}.values():
         parameters, norms = evidence.parameters.copy(), np.linalg.norm(evidence.root[:, state.COSINES], axis=0)
-        offset_m_s, blind = -parameters[state.SPEEDS[1]] * drifts, norms <= 1e-6 * norms.max()
+        offset_m_s, blind = -parameters[state.SPEEDS[1]] * drifts, norms <= _BLIND * norms.max()
         parameters[state.SPEEDS] += offset_m_s
         room = np.sqrt(max(1 - np.sum(parameters[state.COSINES[~blind]] ** 2), 0))
         for shares in product(_UNMEASURED_COSINES, repeat=int(blind.sum())):
@@ -96,9 +96,10 @@ def _best(frames: Sequence[Evidence]) -> _Joint:
         if any(fit.agrees for fit in fits):
             break
     best = min(fits, key=lambda fit: (not fit.agrees, fit.disagreement))
-    reach_m = _APART * best.expected_m
+    reach_m = APART * best.expected_m
     close = [fit for fit in fits if fit.agrees and fit.disagreement < best.disagreement + 2 * SIMPLER_BY]
-    return replace(best, ambiguous=any(geometry.distance(fit.state[:3], best.state[:3]) > reach_m for fit in close))
+    gaps_m = (geometry.distance(fit.state[POSITION], best.state[POSITION]) for fit in close)
+    return replace(best, ambiguous=any(gap_m > reach_m for gap_m in gaps_m))
 
 
 def _agreeing(frames: dict[int, list[Evidence]]) -> tuple[frozenset[int], _Joint, bool]:
@@ -187,7 +188,7 @@ def combine(estimates: Iterable[Estimate], times_s: Any = None) -> Estimate:
     settled = clear and (joint.agrees or len(used) == 1)  # `locate` has judged a frame by itself
     problems, scenario = tuple(_problems(used, joint, settled)), used[0].scenario
     velocity_m_s, spread, c = joint.state[VELOCITY], joint.covariance[VELOCITY, VELOCITY], scenario.light_speed_m_s
-    if not any(estimates[i].velocity_m_s[2] for i in kept) and velocity_m_s[2] ** 2 < 9 * spread[2, 2] < np.inf:
+    if not any(estimates[i].velocity_m_s[2] for i in kept) and velocity_m_s[2] ** 2 < APART**2 * spread[2, 2] < np.inf:
         velocity_m_s = velocity_m_s - spread[2] / spread[2, 2] * velocity_m_s[2]  # level, as each of them assumed
     return replace(
         first,

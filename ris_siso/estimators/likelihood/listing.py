@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...channel import COSINES, DELAY, INCOMING, SPEED, doppler_rate
+from ...channel import BS_COSINES, COSINES, DELAY, INCOMING, SPEED, doppler_rate
 from ...checks import Array
 from ...geometry import incident_cosines
 from ...paths import FittedPath, FittedPaths
@@ -18,7 +18,7 @@ def described(
     paths: Paths, first: int, gains: Array, snrs: Array, deviations: Array, gain_deviations: Array
 ) -> Iterator[FittedPath]:
     """Paths of one kind, of which `first` is the line of sight. `deviations` are those of the free parameters."""
-    window, by_ris = paths.window, paths.parameters.shape[1] > 3
+    window, by_ris = paths.window, paths.by_ris
     observation, scenario, half_s = window.observation, window.scenario, half_duration(window.scenario)
     # A gain is fitted to its window's probes, whose phase is zero at the first subcarrier and the first symbol.
     phase_rad = -np.pi * window.delay_s * (scenario.bandwidth_hz - scenario.subcarrier_spacing_hz)
@@ -48,8 +48,8 @@ def fitted_paths(fit: Fit, direct_path: bool, misfit_shares: tuple[float, ...]) 
     reflected = fit.reflected.paths
     if reflected.free[:, INCOMING].any():  # the pose is in doubt, and only the sums of both ends' cosines are measured
         parameters, free = reflected.parameters.copy(), reflected.free.copy()
-        shifts = parameters[:, INCOMING][:, :2] - incident_cosines(fit.observation.scenario)
-        parameters[:, INCOMING][:, :2] -= shifts
+        shifts = parameters[:, BS_COSINES] - incident_cosines(fit.observation.scenario)
+        parameters[:, BS_COSINES] -= shifts
         parameters[:, COSINES] += shifts
         free[:, INCOMING] = False
         fit = fit.having(REFLECTED, replace(reflected, parameters=parameters, free=free))

@@ -7,26 +7,28 @@ from itertools import islice
 
 import numpy as np
 
-from ...channel import COSINES, CURVATURE, DELAY, SPEED
+from ...channel import BS_CURVATURE, COSINES, CURVATURE, DELAY, SPEED
 from ...checks import Array
 from ...geometry import distance
 from ...state import top_speed
 from ..candidates import allowed, beamwidths
 from . import search
-from .fit import LAST, Fit, refine, rewindowed
+from .fit import LAST, TRY, Fit, refine, rewindowed
 from .grids import Scan, nearness
 from .misfit import beams_leave_excess, excess, unexplained_share
-from .model import BS_CURVATURE, CURVED_FREE, PLANE_FREE, Paths, free_parameters, visible_motion
+from .model import CURVED_FREE, PLANE_FREE, Paths, free_parameters, visible_motion
 from .ranging import Ranging
 from .rivals import most_likely, one_each, sight, surprise
 from .tuning import (
     DIFFUSE_EXPLAINED,
     HOPELESS_SHARE,
+    LOBE_MARGIN,
     MOSTLY_EXPLAINED,
     NEAR_CELLS,
     NEAR_PER_M,
     RIVAL_REACH,
     SAME_LOBE_CELLS,
+    SAME_LOBE_GAIN,
     SAME_START_CELLS,
     SEARCH_SNR,
     VERY_NEAR_CELLS,
@@ -36,6 +38,12 @@ from .window import Window, cells
 
 Grid = tuple[Iterator[Array], bool]
 """Starts, the best first, and whether they take their range from the delay."""
+
+_TWIN_ROOM_CELLS = SAME_LOBE_CELLS / 4  # a twin is exact, so it gets less room outside the prior than a fit does
+_GRAZING = 1.1  # the most for a twin's squared cosines: one along the surface may be a little beyond 1
+_N_ROUNDS = 4  # of `TRY` steps, for one start
+_SLACK = 0.02  # of what is still unexplained: a smaller step does not matter yet
+_STALLED, _STILL_POOR = 5, 25  # in slacks: a round that gains a tenth of the excess, and leaves half, is the last
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,8 +111,7 @@ class Search:
                 break
         best = self.fits[0].paths[LAST]
         for twin in search.twins(self.scenario, self.codebook, sight(self.fits[0])):
-            # A twin is exact, so it gets less room than a fit does.
-            if twin[COSINES] @ twin[COSINES] < 1.1 and self._is_allowed(twin, SAME_LOBE_CELLS / 4):
+            if twin[COSINES] @ twin[COSINES] < _GRAZING and self._is_allowed(twin, _TWIN_ROOM_CELLS):
                 self._add(best.window, search.flattened(twin) if self.direct else twin, not best.free[0, CURVATURE])
         return self
 
@@ -161,7 +168,7 @@ class Search:
             if not guides or unexplained_share(guide := min(guides, key=lambda fit: fit.cost)) <= self._tolerated:
                 return
             yield scan.guided(by_delay, sight(guide)), by_delay
-            if self.fits[0].cost >= guide.cost - 0.01 * guide.reflected.top_energy:  # the same lobe again
+            if self.fits[0].cost >= guide.cost - SAME_LOBE_GAIN * guide.reflected.top_energy:
                 return
 
     def _add(self, window: Window, start: Array, ranged: bool) -> None:
@@ -196,15 +203,15 @@ class Search:
         return not self.settled
 
     def _refined(self, fit: Fit) -> Fit:
-        """It gives up if it cannot come within a tenth of its energy of the best fit under the same model."""
+        """It gives up if it cannot come close to the best fit under the same model."""
         best = min((other.cost for other in self.fits if model_of(other) == model_of(fit)), default=np.inf)
-        margin = 0.1 * fit.groups[LAST].energies[0] + RIVAL_REACH * fit.noise
-        for _ in range(4):  # a step need only matter next to what is still unexplained
-            slack = 0.02 * excess(fit, LAST)
-            fit, before = refine(fit, slack, best + margin, n_steps=4), fit
+        margin = LOBE_MARGIN * fit.groups[LAST].energies[0] + RIVAL_REACH * fit.noise
+        for _ in range(_N_ROUNDS):
+            slack = _SLACK * excess(fit, LAST)
+            fit, before = refine(fit, slack, best + margin, n_steps=TRY), fit
             if excess(fit, LAST) and (freed := with_visible_motion(fit)) is not fit:
                 fit = freed
-            elif not slack or (before.cost - fit.cost <= 5 * slack and excess(fit, LAST) > 25 * slack):
+            elif not slack or (before.cost - fit.cost <= _STALLED * slack and excess(fit, LAST) > _STILL_POOR * slack):
                 break
         self.keep(fit)
         return fit

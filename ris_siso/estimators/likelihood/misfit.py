@@ -7,22 +7,36 @@ from ...channel import DELAY, SPEED, slow_time_vector
 from ...checks import Array
 from ...geometry import wrap
 from ..tones import noise_quantile
-from .fit import DIRECT, LAST, REFLECTED, Fit, refine
-from .tuning import FALSE_ALARM, HARMLESS_BEND, HIDDEN_ENERGY, MAX_EXCUSED, MAX_UNEXPLAINED, REACH_CELLS, threshold
+from .fit import DIRECT, LAST, REFLECTED, TRY, Fit, refine
+from .tuning import (
+    CONVERGED,
+    FALSE_ALARM,
+    HARMLESS_BEND,
+    HIDDEN_ENERGY,
+    LEAST_LOOKS_LEFT,
+    LOOKS_FITTED,
+    MAX_EXCUSED,
+    MAX_UNEXPLAINED,
+    NOISE_ERROR,
+    REACH_CELLS,
+    WIDENING_ALARM,
+    threshold,
+)
+
+_DEGREES = 13, 2  # such polynomials span about four cells to each side, where direct echoes still pull, and one
 
 
 def _near(fit: Fit, kind: int) -> Array:
     """(n, T): the residual around a line of sight's delay."""
     if (group := fit.groups[kind]) not in fit.near:
         window, delay_s = group.paths.window, group.line_of_sight[DELAY, None]
-        # Polynomials of these degrees span about four cells to each side, where direct echoes still pull, and one.
-        probes = window.polynomials((13, 2)[kind]) * window.delay_factors(delay_s).conj()
+        probes = window.polynomials(_DEGREES[kind]) * window.delay_factors(delay_s).conj()
         fit.near[group] = probes @ fit.residual(window)
     return fit.near[group]
 
 
 def _beyond_noise(values: Array, noise: float) -> float:
-    allowed = 1.02 * noise * values.size * noise_quantile(values.size, FALSE_ALARM)  # 2 % for the level's own error
+    allowed = NOISE_ERROR * noise * values.size * noise_quantile(values.size, FALSE_ALARM)
     return max(float(np.vdot(values, values).real - allowed), 0.0)
 
 
@@ -73,7 +87,7 @@ def hides_response(fit: Fit) -> bool:
     if len(group) == 1:
         return False
     alone = Fit([fit.direct.paths.held, group.paths.only(np.arange(len(group)) == group.first)], fit.noise)
-    alone = refine(alone, 0.1 * HARMLESS_BEND * group.top_energy, n_steps=4)
+    alone = refine(alone, CONVERGED * HARMLESS_BEND * group.top_energy, n_steps=TRY)
     window, signal = alone.reflected.paths.window, alone.reflected.signal
     bends = np.linalg.qr((window.polynomials(2)[:, :, None] * signal).reshape(-1, signal.size).T)[0]
     explained = np.linalg.norm(bends.conj().T @ alone.residual(window).ravel()) ** 2
@@ -102,10 +116,10 @@ def misfit_level(fit: Fit, kind: int) -> float:
     left = codebook.per_beam(left * slow_time_vector(window.scenario, -speed_m_s))
     level = codebook.power_of_sum(left) / codebook.symbols_per_beam
     n_looks = max(round(codebook.diversity), 1)
-    if level < fit.noise * noise_quantile(n_looks, 0.01):  # a false alarm costs only a little width
+    if level < fit.noise * noise_quantile(n_looks, WIDENING_ALARM):
         level = fit.noise
-    # The fit itself has taken up about three of the looks.
-    return fit.noise + max(level - fit.noise, excess(fit, kind) / n_looks) / max(1 - 3 / n_looks, 0.25)
+    share_left = max(1 - LOOKS_FITTED / n_looks, LEAST_LOOKS_LEFT)
+    return fit.noise + max(level - fit.noise, excess(fit, kind) / n_looks) / share_left
 
 
 def leaves_distant_path(fit: Fit) -> bool:

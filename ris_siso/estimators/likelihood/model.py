@@ -11,9 +11,13 @@ import numpy as np
 
 from ...channel import (
     ACCELERATION,
+    BS_COSINES,
+    BS_CURVATURE,
     COSINES,
     CURVATURE,
     DELAY,
+    INCOMING,
+    N_REFLECTED,
     SPEED,
     TURN,
     motion_phasors,
@@ -21,20 +25,28 @@ from ...channel import (
 from ...checks import Array
 from ...codebooks import Codebook
 from ...products import inner_products
-from ...state import top_speed
+from ...state import N_DIRECT, top_speed
 from ..observation import Observation
 from .window import Window, cells
 from .window import half_duration as half_duration  # notebooks import it from here
 
-BS_CURVATURE = 5
-PLANE_FREE = np.isin(np.arange(12), [DELAY, SPEED, 6, 7])
-CURVED_FREE = ~np.isin(np.arange(12), [3, 4, BS_CURVATURE])  # the BS's side is known
+_PLACES = np.arange(N_REFLECTED)
+PLANE_HAS = np.isin(_PLACES, np.r_[DELAY, SPEED, BS_COSINES, COSINES])
+CURVED_FREE = ~np.isin(_PLACES, _PLACES[INCOMING])  # the BS's side is known
+PLANE_FREE = PLANE_HAS & CURVED_FREE
+
+
+def with_cosines(path: Array, cosines: Array) -> Array:
+    """The same path, toward a user in another direction."""
+    path = path.copy()
+    path[COSINES] = cosines
+    return path
 
 
 def visible_motion(observation: Observation, speed_m_s: float, curvature: float, snr: float) -> Array:
     """Which of a path's acceleration and turn a fast user could make large enough to see, at this ratio of its
     energy to the noise. To fit the others would only spend what few beams say of the direction."""
-    speed_m_s, reach = max(top_speed(observation.scenario), abs(speed_m_s)), np.zeros(len(PLANE_FREE))
+    speed_m_s, reach = max(top_speed(observation.scenario), abs(speed_m_s)), np.zeros(N_REFLECTED)
     if not observation.still:
         reach[ACCELERATION], reach[TURN] = speed_m_s**2 * curvature, speed_m_s * curvature
     return snr * (reach / cells(observation.scenario)) ** 2 > 1
@@ -64,6 +76,10 @@ class Paths:
 
     def __len__(self) -> int:
         return len(self.parameters)
+
+    @property
+    def by_ris(self) -> bool:
+        return self.parameters.shape[1] == N_REFLECTED
 
     def moved(self, step: Array) -> "Paths":
         """After a step in the free parameters."""
@@ -99,9 +115,10 @@ class Paths:
         window, parameters, n_paths = self.window, self.parameters, len(self)
         owners, columns = (part.tolist() for part in self.slots)
         atoms = np.empty((n_paths + len(owners), *window.samples.shape), complex)
-        if parameters.shape[1] == 3:  # `path_signature`, for many paths at once
+        if not self.by_ris:  # `path_signature`, for many paths at once
             rates = window.rates(self.wideband)
-            phases_rad = ((parameters - (window.delay_s, 0, 0)) @ rates.reshape(3, -1)).reshape(-1, *rates.shape[1:])
+            offsets = parameters - (window.delay_s, 0, 0)
+            phases_rad = (offsets @ rates.reshape(N_DIRECT, -1)).reshape(-1, *rates.shape[1:])
             np.multiply(motion_phasors(phases_rad, precise=False), window.weights, out=atoms[:n_paths])
             slopes = 1j * rates
             for row, owner, column in zip(atoms[n_paths:], owners, columns, strict=True):

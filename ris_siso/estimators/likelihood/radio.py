@@ -23,23 +23,38 @@ from ..tones import delay_fft_size
 from .fit import DIRECT, Fit
 from .misfit import excess
 from .search import direct_speed
-from .tuning import HARMLESS_BIAS_CELLS, NEARLY_ALL, STEADY_PHASE_RAD, SURE, threshold
+from .tuning import (
+    DRIFT_ERROR,
+    HARMLESS_BIAS_CELLS,
+    NEARLY_ALL,
+    ROUGH_SUMS,
+    STEADY_PHASE_RAD,
+    SURE,
+    WEAKEST_FIRST,
+    threshold,
+)
 
-_EDGE_SUBCARRIERS = 8
+_EDGE_SUBCARRIERS, _MOST_LOST = 8, 32  # given up at each edge, but no more than one in so many
+_NOISE_STRIDE = 16  # every such bin is enough for a median
+_LEAST_SYMBOLS = 4  # for a line through their delays, and its scatter
+_LEAST_GAIN = 0.1  # of the usual one: a fainter symbol is mostly noise, and is not raised to the rest
+_LEAST_STD_M_S = 1e-3  # zero would say that there is no reference
+_MAX_STEP_CELLS = 0.3  # of a symbol's timing, over which one linear step holds
 
 
 def _earliest_delays(observation: Observation, symbols: Array) -> Array:
-    """In each of these symbols on its own, the delay of the earliest peak within 20 dB of the highest."""
+    """In each of these symbols on its own, the delay of the earliest peak that is not too weak for a line of sight."""
     scenario, n_bins = observation.scenario, delay_fft_size(observation.scenario)
     bin_s = 1 / (n_bins * scenario.subcarrier_spacing_hz)
     taper = scipy.signal.windows.hann(scenario.n_subcarriers + 2)[1:-1].astype(np.float32)  # sidelobes 31 dB down
     heights = np.abs(fft.ifft(observation.columns(symbols) * taper, n_bins, overwrite_x=True))
+    # Further ahead than a quarter of the period, a peak may as well be an alias of a late one.
     n_before = int(min(geometry.longest_excess_delay(scenario), observation.alias_delay_s / 4) / bin_s) + 2
     bins = heights.argmax(axis=1)[:, None] + np.arange(-n_before, 2)
     near = np.take_along_axis(heights, bins % n_bins, axis=1)
     before, at, after = near[:, :-2], near[:, 1:-1], near[:, 2:]
-    noise_level = np.median(heights[:, ::16]) * np.sqrt(threshold(bins.size) / np.log(2))
-    needed = np.minimum(np.maximum(0.1 * at[:, -1:], noise_level), at[:, -1:])
+    noise_level = np.median(heights[:, ::_NOISE_STRIDE]) * np.sqrt(threshold(bins.size) / np.log(2))
+    needed = np.minimum(np.maximum(WEAKEST_FIRST[DIRECT][0] ** 0.5 * at[:, -1:], noise_level), at[:, -1:])
     chosen = np.arange(len(symbols)), ((at >= before) & (at >= after) & (at >= needed)).argmax(axis=1)
     before, at, after = (np.log(part[chosen] + 1e-30) for part in (before, at, after))
     delays_s = bin_s * (bins[:, 1:-1][chosen] + (after - before) / (2 * (2 * at - before - after) + 1e-30))
@@ -86,7 +101,7 @@ def is_unsteady(fit: Fit) -> bool:
     """
     observation, delay_s, speed_m_s = fit.observation, fit.direct.line_of_sight[DELAY], direct_speed(fit)
     scenario, symbols = observation.scenario, _heard(observation, sampled_symbols(observation.scenario.n_symbols))
-    if len(symbols) > 3:
+    if len(symbols) >= _LEAST_SYMBOLS:
         found_s = _earliest_delays(observation, symbols)
         drift_m_s, std_m_s = _drift(scenario, symbols, found_s)
         if abs(drift_m_s) > max(NEARLY_ALL * speed_limit(scenario), SURE * std_m_s):
@@ -114,7 +129,7 @@ def is_unsteady(fit: Fit) -> bool:
     sums, differences = np.median(np.abs(fft.fft(halves * taper)) ** 2, axis=-1) / (np.log(2) * taper @ taper)
     # The median of n tapered powers scatters by about 2 / sqrt(n); this allows it five times that.
     rough = sums > fit.noise * (1 + 10 / np.sqrt(len(taper)))
-    return bool(np.any(rough & (sums > 0.3 * differences * fit.direct.paths.codebook.paired)))
+    return bool(np.any(rough & (sums > ROUGH_SUMS * differences * fit.direct.paths.codebook.paired)))
 
 
 def _without_interference(observation: Observation, speed_m_s: float) -> Observation:
@@ -122,7 +137,7 @@ def _without_interference(observation: Observation, speed_m_s: float) -> Observa
     speed leaves of the interference lies at the edges too, so they are given up."""
     scenario = observation.scenario
     n_shifted = abs(speed_m_s) / (scenario.wavelength_m * scenario.subcarrier_spacing_hz)
-    n_lost = min(int(n_shifted) + _EDGE_SUBCARRIERS, scenario.n_subcarriers // 32)
+    n_lost = min(int(n_shifted) + _EDGE_SUBCARRIERS, scenario.n_subcarriers // _MOST_LOST)
     kept = np.pad(np.ones(scenario.n_subcarriers - 2 * n_lost, np.float32), n_lost)
     undone = apply_ici(scenario, observation.samples.T, -speed_m_s) * kept
     return replace(observation.rewritten(undone.T), amplitudes=kept.astype(float))
@@ -153,9 +168,8 @@ class Reference:
         scenario, symbols = observation.scenario, _heard(observation, np.arange(observation.scenario.n_symbols))
         found_s = _earliest_delays(observation, symbols)
         speed_m_s, std_m_s = _drift(scenario, symbols, found_s)
-        if (
-            observation.amplitudes is not None or abs(speed_m_s) <= SURE / 2 * std_m_s
-        ):  # `observe` undoes it under pilots
+        # Under pilots, `observe` has undone the interference.
+        if observation.amplitudes is not None or abs(speed_m_s) <= SURE / 2 * std_m_s:
             return cls._at(observation, symbols, found_s)
         reference = cls._at(_without_interference(observation, speed_m_s), symbols, found_s)
         if observation.ici_bias_cells(found_s.mean(), std_m_s) > HARMLESS_BIAS_CELLS:  # the phases may know better
@@ -182,7 +196,7 @@ class Reference:
         scenario = self.source.scenario
         offsets_hz = (scenario.subcarrier_spacing_hz * centred(scenario.n_subcarriers)).astype(np.float32)
         undoing = unit_phasors(np.outer(offsets_hz, (2 * np.pi * self.lags_s).astype(np.float32)))
-        undoing *= (self.gains.conj() / np.maximum(np.abs(self.gains), 0.1) ** 2).astype(np.complex64)
+        undoing *= (self.gains.conj() / np.maximum(np.abs(self.gains), _LEAST_GAIN) ** 2).astype(np.complex64)
         undoing *= samples
         return undoing
 
@@ -199,8 +213,8 @@ class Reference:
         steps_rad = np.angle(steps * np.exp(-1j * common_rad))
         by_phase_m_s = float(np.sqrt(len(steps)) * steps_rad.std() / rad_per_m_s.sum())
         change_m_s = (common_rad + steps_rad).sum() / rad_per_m_s.sum()
-        # A phase that the radio adds to each symbol, as in 5G, is no speed. A small drift is measured to a tenth.
-        agrees = abs(change_m_s) < SURE * std_m_s + 0.2 * abs(speed_m_s)
+        # A phase that the radio adds to each symbol, as in 5G, is no speed.
+        agrees = abs(change_m_s) < SURE * std_m_s + DRIFT_ERROR * abs(speed_m_s)
         agrees |= self.among_echoes and abs(speed_m_s + change_m_s) < max(TOP_SPEED_M_S, 2 * abs(speed_m_s))
         if agrees and steps_rad.std() < STEADY_PHASE_RAD and by_phase_m_s < std_m_s < 0.5 / rad_per_m_s.max():
             speed_m_s, std_m_s = speed_m_s + change_m_s, by_phase_m_s
@@ -210,7 +224,8 @@ class Reference:
         """The frame with all that taken out, and the speed that went with it."""
         speed_m_s, std_m_s, delay_std_s = (self.measured or self)._speed()
         result = self.source.rewritten(self.applied(self.source.samples))
-        result = replace(result, speed_m_s=speed_m_s, speed_std_m_s=max(std_m_s, 1e-3), delay_std_s=delay_std_s)
+        std_m_s = max(std_m_s, _LEAST_STD_M_S)
+        result = replace(result, speed_m_s=speed_m_s, speed_std_m_s=std_m_s, delay_std_s=delay_std_s)
         return replace(result, reference_noise_share=self.noise_share)
 
     def improved(self, fit: Fit) -> "Reference":
@@ -224,10 +239,10 @@ class Reference:
         lags_s = -((offsets_hz.astype(np.complex64) @ products).imag - centres_hz * totals * errors.imag) / (
             2 * np.pi * spreads
         )
-        lags_s = np.clip(lags_s, -0.3 / scenario.bandwidth_hz, 0.3 / scenario.bandwidth_hz)
+        lags_s = np.clip(lags_s, -_MAX_STEP_CELLS / scenario.bandwidth_hz, _MAX_STEP_CELLS / scenario.bandwidth_hz)
         factors = (1 + errors) * np.exp(2j * np.pi * centres_hz * lags_s)
         measured = Reference(self.source, self.gains * factors, self.lags_s + lags_s, among_echoes=len(fit.direct) > 1)
-        return measured._smoothed(fit.noise / (2 * totals), fit.noise / (8 * np.pi**2 * spreads))
+        return measured._smoothed(fit.noise / (2 * totals), fit.noise / (2 * (2 * np.pi) ** 2 * spreads))
 
     def _smoothed(self, gain_variances: Array, lag_variances_s2: Array) -> "Reference":
         """What did not jump need not be measured anew in each symbol, which would add its noise to the frame."""

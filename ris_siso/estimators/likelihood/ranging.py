@@ -11,8 +11,15 @@ from ...codebooks import Codebook
 from ...scenario import Prior, Scenario
 from ..candidates import allowed, beamwidths
 from ..observation import Observation
+from .model import with_cosines
 from .tuning import FEASIBLE
 
+LEAST_CURVATURE = 1e-4
+"""Per metre. Beyond 10 km a wave is plane."""
+OFF_ANCHOR_M = 1e-9
+"""Added to a guess, which may be the very place of the BS or the surface, where there is no direction."""
+_LEAST_LENGTH_M = 1e-3  # a peak of noise can give a length of zero or less
+_ROUGH_ANGLE = 0.25  # of a beamwidth: how far a grid's peak may be off
 _ROUGH_RANGE = 0.2  # the share by which a range may be off before anything is fitted
 _N_SCANNED = 201  # cosines along a blind axis, between which the height is close to linear
 
@@ -53,12 +60,14 @@ class Ranging:
             return np.zeros(cosines.shape[:-1])
         if self.direct_delay_s is None:
             range_m = range_by_clock(scenario, delay_s, self.observation.delay_period_s, self.codebook.prior)
-            return np.full(cosines.shape[:-1], 1 / max(range_m, 1e-3))
+            return np.full(cosines.shape[:-1], 1 / max(range_m, _LEAST_LENGTH_M))
         bs_m = scenario.to_local(scenario.bs_position_m)  # as in `geometry.solve_position`
-        excess_m = max((delay_s - scenario.ris_delay_s - self.direct_delay_s) * scenario.light_speed_m_s, 1e-3)
+        excess_m = max(
+            (delay_s - scenario.ris_delay_s - self.direct_delay_s) * scenario.light_speed_m_s, _LEAST_LENGTH_M
+        )
         along_m = cosines @ bs_m[::2] + bs_m[1] * np.sqrt(np.maximum(1 - np.sum(cosines**2, axis=-1), 0))
         length_m = np.linalg.norm(bs_m)
-        return 2 * (along_m + length_m - excess_m) / (excess_m * max(2 * length_m - excess_m, 1e-3))
+        return 2 * (along_m + length_m - excess_m) / (excess_m * max(2 * length_m - excess_m, _LEAST_LENGTH_M))
 
     def may_hold(self, delays_s: Array) -> Array:
         """Which delays a reflected path can have, give or take a cell and the declared doubts."""
@@ -82,10 +91,10 @@ class Ranging:
         scenario = self.observation.scenario
         if scenario.known_height_m is None or not self.gives_range:
             return np.zeros(cosines.shape[:-1])
-        ranges_m = 1 / np.maximum(self.curvature(delay_s, cosines), 1e-4)
+        ranges_m = 1 / np.maximum(self.curvature(delay_s, cosines), LEAST_CURVATURE)
         x, z = np.moveaxis(cosines, -1, 0)
         upward = np.stack([x, np.sqrt(np.maximum(1 - x * x - z * z, 0)), z], -1) @ np.array(scenario.ris_rotation)[:, 2]
-        angle_rad = beamwidths(scenario).max() / 4 + 2 * np.radians(scenario.ris_rotation_std_deg)
+        angle_rad = beamwidths(scenario).max() * _ROUGH_ANGLE + 2 * np.radians(scenario.ris_rotation_std_deg)
         spread_m = ranges_m * np.hypot(angle_rad, _ROUGH_RANGE * upward)
         spread_m += scenario.known_height_std_m + scenario.ris_position_std_m
         return (scenario.ris_position_m[2] + ranges_m * upward - scenario.known_height_m) / spread_m
@@ -102,4 +111,4 @@ class Ranging:
         crossings = np.flatnonzero((misfits[:-1] < 0) != (misfits[1:] < 0))
         shares = misfits[crossings] / (misfits[crossings] - misfits[crossings + 1])
         roots = cosines[crossings] + shares[:, None] * np.diff(cosines, axis=0)[crossings]
-        return [np.concatenate([path[:6], root, path[8:]]) for root in roots] or [path]
+        return [with_cosines(path, root) for root in roots] or [path]

@@ -6,7 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from ... import geometry, wavefront
-from ...channel import COSINES, DELAY, SPEED, delay_spread, delay_vector, doppler_rate, slow_time_vector
+from ...channel import (
+    BS_COSINES,
+    COSINES,
+    DELAY,
+    N_REFLECTED,
+    SPEED,
+    delay_spread,
+    delay_vector,
+    doppler_rate,
+    slow_time_vector,
+)
 from ...checks import Array
 from ...codebooks import Codebook
 from ...products import pieces, product
@@ -17,17 +27,29 @@ from ..candidates import candidate_directions, on_slopes
 from ..observation import Observation
 from ..tones import column_powers
 from .fit import LAST, Fit, refine
-from .model import PLANE_FREE, Paths
+from .model import PLANE_HAS, Paths, with_cosines
 from .ranging import Ranging
 from .survey import Survey
 from .tuning import EARLIER_PEAK, FAST_SHARE, FEASIBLE, PLAUSIBLE_SPEEDS, SIDELOBE, threshold
-from .window import Window, cells, half_duration
+from .window import DIRECT_ROOM_CELLS, Window, cells, half_duration
 
-_PLANE = PLANE_FREE | np.isin(np.arange(12), [3, 4])  # what a plane wave has
+_MAX_SPEEDS, _N_FILTERS = 8192, 512  # they bound the memory of a table
+_N_PEAKS, _N_FAINT_PEAKS = 16, 3  # delays tried for the direct path, and for a reflected one that does not stand out
+_PER_SPEED_CELL, _PER_DELAY_CELL = 3, 6  # grid points, between which a peak loses under a tenth of its energy
+_DIRECT_OVERSAMPLING = 4  # a fit between the cells of delay and speed is like two tries in each
+_ROOM_COSINE, _ROOM_CELLS = 0.1, 0.25  # in a search's window, for a fit to move in direction and in delay
+_TWIN_REACH, _N_TWINS = 2.1, 7  # cosines span 2, and a fit may be a little outside; so many of the nearest on each axis
+
+
+def grid_around(middle: float, reach: float, cell: float, per_cell: int) -> Array:
+    """Evenly spaced points, with the middle and both ends among them."""
+    n_each_side = int(per_cell * reach / cell) + 1
+    return middle + reach * np.linspace(-1, 1, 2 * n_each_side + 1)
 
 
 def speeds_between(scenario: Scenario, low_m_s: float, high_m_s: float, per_cell: float = 2) -> Array:
-    return np.linspace(low_m_s, high_m_s, min(int(per_cell * (high_m_s - low_m_s) / cells(scenario)[SPEED]) + 2, 8192))
+    n_speeds = int(per_cell * (high_m_s - low_m_s) / cells(scenario)[SPEED]) + 2
+    return np.linspace(low_m_s, high_m_s, min(n_speeds, _MAX_SPEEDS))
 
 
 def steering(scenario: Scenario, times_s: Array, speeds_m_s: Array) -> Array:
@@ -56,12 +78,12 @@ def find_direct(observation: Observation, codebook: Codebook, wideband: bool = T
         if power.max() > limit:
             break
     delays_s, heights = survey.peaks(power)
-    delays_s = delays_s[heights >= SIDELOBE * heights[0]][:16]
+    delays_s = delays_s[heights >= SIDELOBE * heights[0]][:_N_PEAKS]
     probes = np.array([delay_vector(scenario, delay_s) for delay_s in delays_s], np.complex64)
     per_symbol = observation.along_subcarriers(
         probes if observation.amplitudes is None else probes * observation.amplitudes.astype(np.float32)
     )
-    speeds_m_s = speeds_between(scenario, -speed_limit(scenario), speed_limit(scenario), 3)
+    speeds_m_s = speeds_between(scenario, -speed_limit(scenario), speed_limit(scenario), _PER_SPEED_CELL)
     table = _speed_powers(scenario, per_symbol, speeds_m_s)
     if codebook.paired:  # a fast tone alternates like the pairs, and would take a share of a reflected path
         sums, differences = (np.linalg.norm(per_symbol[:, ::2] + c * per_symbol[:, 1::2], axis=1) for c in (1, -1))
@@ -72,8 +94,8 @@ def find_direct(observation: Observation, codebook: Codebook, wideband: bool = T
     rivals &= abs(lags_s) < observation.alias_delay_s / 2
     best = energies.argmax() if codebook.paired else np.where(rivals, lags_s, np.inf).argmin()
     start = np.array([[delays_s[best], speeds_m_s[table[best].argmax()], 0.0]])
-    window = Window.around(observation, start, start[0, SPEED], 0.45)
-    fit = refine(Fit([Paths(window, codebook, start, np.ones((1, 3), bool), wideband)], survey.noise))
+    window = Window.around(observation, start, start[0, SPEED], DIRECT_ROOM_CELLS)
+    fit = refine(Fit([Paths(window, codebook, start, np.ones((1, N_DIRECT), bool), wideband)], survey.noise))
     # What else the delay holds at the nearest quarter of the speeds.
     tone = slow_time_vector(scenario, fit.direct.line_of_sight[SPEED])
     tone = tone * (1 if observation.symbol_amplitudes is None else observation.symbol_amplitudes)
@@ -92,7 +114,7 @@ def find_still_direct(observation: Observation, codebook: Codebook, steady: Arra
     lags_s = geometry.wrap(delays_s - delays_s[0], observation.delay_period_s)
     rivals = (heights >= SIDELOBE * heights[0]) & (abs(lags_s) <= geometry.longest_excess_delay(scenario))
     start = np.array([[delays_s[0] + lags_s[rivals].min(), 0.0, 0.0]])
-    window, free = Window.around(observation, start, 0.0, 0.45), np.array([[True, True, False]])
+    window, free = Window.around(observation, start, 0.0, DIRECT_ROOM_CELLS), np.array([[True, True, False]])
     return Fit([Paths(window, codebook, start, free, wideband)], noise)
 
 
@@ -109,11 +131,10 @@ def direct_speed(fit: Fit) -> float:
 def has_direct_path(fit: Fit) -> bool:
     """Whether it stands out from the noise, and from a reflected path, which beams spread over all speeds."""
     direct, scenario = fit.direct, fit.observation.scenario
-    if direct.parameters.shape[1] > N_DIRECT:  # the fit has reflected paths alone
+    if direct.paths.by_ris:  # the fit has reflected paths alone
         return False
-    needed = max(
-        fit.noise * threshold(4 * fit.observation.samples.size), direct.paths.clutter * threshold(scenario.n_symbols)
-    )
+    n_tries = _DIRECT_OVERSAMPLING * fit.observation.samples.size
+    needed = max(fit.noise * threshold(n_tries), direct.paths.clutter * threshold(scenario.n_symbols))
     return bool(direct.energies[direct.first] > needed)
 
 
@@ -149,7 +170,7 @@ def is_detected(ranging: Ranging, fit: Fit) -> bool:
 def reflected_delays(fit: Fit) -> tuple[list[float], bool]:
     """Delays at which to look for the reflected path, given a fit of direct ones; and whether it is surely there.
 
-    If it is, they are those of the earliest strong peak and of the highest. If not, those of the three highest.
+    If it is, they are those of the earliest strong peak and of the highest. If not, those of the few highest.
     """
     scenario, codebook = fit.observation.scenario, fit.direct.paths.codebook
     period_s, cell_s = fit.observation.delay_period_s, 1 / scenario.bandwidth_hz
@@ -170,17 +191,18 @@ def reflected_delays(fit: Fit) -> tuple[list[float], bool]:
             lags_s = np.sort(geometry.wrap(delays_s[strong] - delays_s[0], period_s))
             aliased = blocked and fit.observation.alias_delay_s < period_s
             return (delays_s[0] + (lags_s if aliased else np.unique([lags_s[0], 0]))).tolist(), True
-    return delays_s[:3].tolist() or [earliest_s + cell_s], False
+    return delays_s[:_N_FAINT_PEAKS].tolist() or [earliest_s + cell_s], False
 
 
 def plane_path(scenario: Scenario, delay_s: float, speed_m_s: float, cosines: Array) -> Array:
-    incident = geometry.incident_cosines(scenario)
-    return np.array([delay_s, speed_m_s, 0, *incident, 0, *cosines, 0, 0, 0, 0])
+    path = np.zeros(N_REFLECTED)
+    path[PLANE_HAS] = delay_s, speed_m_s, *geometry.incident_cosines(scenario), *cosines
+    return path
 
 
 def flattened(parameters: Array) -> Array:
     """Reflected paths as plane waves."""
-    return parameters * _PLANE
+    return parameters * PLANE_HAS
 
 
 def window_at(
@@ -190,14 +212,14 @@ def window_at(
     scenario = observation.scenario
     incident = geometry.incident_cosines(scenario)
     extent = np.abs(candidate_directions(scenario, codebook).extent + incident).max(axis=0)
-    spread_s = delay_spread(scenario, abs(speed_m_s) + speed_reach_m_s, extent + 0.1, half_duration(scenario))
-    return Window(observation, delay_s, spread_s + 0.25 / scenario.bandwidth_hz, speed_m_s)
+    spread_s = delay_spread(scenario, abs(speed_m_s) + speed_reach_m_s, extent + _ROOM_COSINE, half_duration(scenario))
+    return Window(observation, delay_s, spread_s + _ROOM_CELLS / scenario.bandwidth_hz, speed_m_s)
 
 
 def best_matches(filters: Array, values: Array, by_speed: Array) -> tuple[Array, Array]:
     """Each of the (S, B) filters' best match to the beams' values, and the column of `by_speed` that gives it."""
     turned = (values / (np.linalg.norm(values) + 1e-300)).astype(np.complex64)[:, None] * by_speed
-    tables = (np.abs(product(filters[part], turned)) for part in pieces(len(filters), turned.shape[1], 512))
+    tables = (np.abs(product(filters[part], turned)) for part in pieces(len(filters), turned.shape[1], _N_FILTERS))
     found = ((table, table.argmax(axis=1)) for table in tables)
     scores, columns = zip(*((table[np.arange(len(best)), best], best) for table, best in found), strict=True)
     return np.concatenate(scores), np.concatenate(columns)
@@ -218,9 +240,7 @@ def at_best_delay(
 ) -> tuple[Array, float]:
     """The path moved to the delay at which it explains most of the data, and the energy explained."""
     (atom,) = window.signature(codebook, path, True, [], echo) * window.time_scale
-    delays_s = window.delay_s + window.reach_s * np.linspace(
-        -1, 1, 2 * int(6 * window.reach_s / window.cells[DELAY]) + 3
-    )
+    delays_s = grid_around(window.delay_s, window.reach_s, window.cells[DELAY], _PER_DELAY_CELL)
     energies = np.abs(window.delay_factors(delays_s).conj() @ np.sum(atom.conj() * data, axis=1)) ** 2
     norm = np.linalg.norm(atom * window.scale[:, None]) ** 2 + 1e-300
     return np.array([delays_s[energies.argmax()], *path[1:]]), float(energies.max() / norm)
@@ -229,8 +249,8 @@ def at_best_delay(
 def twins(scenario: Scenario, codebook: Codebook, path: Array) -> list[Array]:
     """Paths in other directions that look the same at the carrier: grating lobes, and a 1-bit surface's mirror beam."""
     period = scenario.wavelength_m / scenario.spacings_m
-    along_x, along_z = (sorted(range(-int(2.1 / own), int(2.1 / own) + 1), key=abs)[:7] for own in period)
+    along_x, along_z = (sorted(range(-n, n + 1), key=abs)[:_N_TWINS] for n in (_TWIN_REACH / period).astype(int))
     shifts = [(x, z) for x in along_x for z in along_z]
-    origins = [path[COSINES], -2 * path[3:5] - path[COSINES]][: 1 + codebook.binary]
+    origins = [path[COSINES], -2 * path[BS_COSINES] - path[COSINES]] if codebook.binary else [path[COSINES]]
     cosines = [origin + period * np.array(shift) for origin in origins for shift in shifts][1:]
-    return [np.concatenate([path[:6], pair, path[8:]]) for pair in cosines]
+    return [with_cosines(path, pair) for pair in cosines]

@@ -17,7 +17,7 @@ from ..candidates import beamwidths
 from ..observation import Observation
 from . import search
 from .choice import best_model
-from .fit import Fit, refine
+from .fit import POLISH, Fit, refine
 from .lobes import Search
 from .misfit import leaves_only_noise
 from .model import Paths, free_parameters
@@ -85,7 +85,7 @@ def _two_paths(direct: Paths, steady: LowRank, lobe: Lobe, noise: float) -> Fit:
     observation, found = direct.window.observation, lobe.paths
     free = free_parameters(observation, direct.codebook, lobe.path, 0)[None]
     reflected = Paths(found.window.before(steady, observation), direct.codebook, found.parameters, free, found.wideband)
-    return refine(Fit([direct, reflected], noise), n_steps=8)
+    return refine(Fit([direct, reflected], noise), n_steps=POLISH)
 
 
 def _whole_frame(direct: Fit, steady: LowRank, lobes: list[Lobe], models: Sequence[str]) -> list[Measurement]:

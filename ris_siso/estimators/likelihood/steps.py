@@ -13,13 +13,15 @@ from ...codebooks import Codebook
 from ..observation import Observation
 from . import echoes
 from .choice import MODELS, Outcome, best_model
-from .fit import DIRECT, REFLECTED, Fit, refine
+from .fit import CONVERGE, DIRECT, POLISH, REFLECTED, TRY, Fit, refine
 from .lobes import Found, find_reflection
 from .misfit import excess, leaves_distant_path, leaves_only_noise, misfit_level, unexplained_share
 from .radio import Reference, is_unsteady
 from .search import find_direct, has_direct_path
 from .tuning import HOPELESS_SHARE, MOSTLY_EXPLAINED, NEGLIGIBLE
 from .wavefronts import as_model, model_of
+
+_SLOWEST = 0.1  # the least share of what remains that a round of `settle` is taken to remove
 
 
 class _Frame:
@@ -32,9 +34,9 @@ class _Frame:
     def settle(self, fit: Fit) -> Fit:
         """Renew the noise level and the samples, and refit, until none of them changes."""
         while (noise := fit.survey.noise) < fit.noise / 2:  # what was fitted last had passed for noise
-            fit = refine(Fit(fit.paths, noise), n_steps=8)
+            fit = refine(Fit(fit.paths, noise), n_steps=POLISH)
         gained = np.inf
-        for _ in range(40 if self.reference or self.observation.weights is not None else 0):
+        for _ in range(CONVERGE if self.reference or self.observation.weights is not None else 0):
             if self.reference and (len(fit.groups) == 1 or unexplained_share(fit) < HOPELESS_SHARE):
                 self.reference = self.reference.improved(fit)
                 self.observation = self.reference.steadied()
@@ -42,13 +44,11 @@ class _Frame:
                 break
             start = fit.on(self.observation.completed(fit.frame))
             start.noise = start.survey.noise
-            fit = refine(start, n_steps=4)
+            fit = refine(start, n_steps=TRY)
             # Where the paths overlap, the reference takes back most of each step, and far more remains than was gained.
             gained, before = max(start.cost - fit.cost, 1e-300), gained
-            if (
-                gained
-                < NEGLIGIBLE * misfit_level(fit, len(fit.groups) - 1) * max(1 - np.sqrt(gained / before), 0.1) ** 2
-            ):
+            pace = max(1 - np.sqrt(gained / before), _SLOWEST)
+            if gained < NEGLIGIBLE * misfit_level(fit, len(fit.groups) - 1) * pace**2:
                 break
         return fit
 
@@ -59,7 +59,7 @@ def clean_otherwise(fit: Fit, models: Sequence[str], settle: Callable[[Fit], Fit
     Echoes must not make up for a model that is only a little wrong, or for a simulator that has no squint and drift.
     """
     for model in (m for m in models if m == "narrowband" or (m, model_of(fit)) == ("spherical", "wideband")):
-        other = refine(as_model(fit, model), give_up_above=fit.cost, n_steps=8 if model == "narrowband" else 4)
+        other = refine(as_model(fit, model), give_up_above=fit.cost, n_steps=POLISH if model == "narrowband" else TRY)
         if other.cost < fit.cost and leaves_only_noise(other := settle(other)):
             return other
     return None
@@ -126,7 +126,7 @@ def _direct_echoes(account: _Account) -> _Account:
         fit = account.frame.settle(echoes.add_direct(fit))
     if not account.found:
         return account.searched_from(fit)
-    return replace(account, fit=refine(fit, misfit_level(fit, REFLECTED), n_steps=8))
+    return replace(account, fit=refine(fit, misfit_level(fit, REFLECTED), n_steps=POLISH))
 
 
 def _another_lobe(account: _Account) -> _Account:
@@ -149,7 +149,7 @@ def _with_fresh_echoes(fit: Fit, model: str) -> Fit:
     """The reflected echoes sought anew: some that were found under the wrong wavefront only made up for it."""
     sight = fit.reflected.paths.only(np.arange(len(fit.reflected)) == fit.reflected.first)
     alone = as_model(fit.having(REFLECTED, sight), model)
-    return echoes.add_reflected(refine(alone, misfit_level(alone, REFLECTED), n_steps=4))
+    return echoes.add_reflected(refine(alone, misfit_level(alone, REFLECTED), n_steps=TRY))
 
 
 def solve_frame(

@@ -11,6 +11,10 @@ from ..tones import column_powers, delay_fft_size, noise_quantile
 from .tuning import FALSE_ALARM
 from .tuning import threshold as threshold  # notebooks read it here
 
+ROUNDING = 1e-12
+"""The share of an energy that single precision gets wrong, which must not count as a path."""
+_N_PEAKS = 32  # no search tries more
+
 
 @dataclass(frozen=True, eq=False)
 class Survey:
@@ -32,9 +36,9 @@ class Survey:
         """From (symbols, N) samples, of which so many rows hold anything."""
         scenario, n_bins = observation.scenario, delay_fft_size(observation.scenario)
         spectra = fft.ifft(columns * np.float32(observation.n_used**-0.5), n_bins, norm="forward", overwrite_x=True)
-        # The median ignores paths. The floor keeps single-precision rounding from counting as one.
+        # The median ignores paths.
         median = np.partition(column_powers(spectra), n_bins // 2)[n_bins // 2]
-        noise = max(median / max(n_heard, 1) / noise_quantile(max(n_heard, 1), 0.5), 1e-12 * observation.energy)
+        noise = max(median / max(n_heard, 1) / noise_quantile(max(n_heard, 1), 0.5), ROUNDING * observation.energy)
         return cls(spectra, 1 / (n_bins * scenario.subcarrier_spacing_hz), float(noise))
 
     def profile(self, code: int = 0) -> tuple[Array, float]:
@@ -50,6 +54,6 @@ class Survey:
         """The delays of a profile's peaks, by a parabola through three bins, and their heights; highest first."""
         before, after = np.concatenate([power[-1:], power[:-1]]), np.concatenate([power[1:], power[:1]])
         bins = np.flatnonzero((power >= before) & (power >= after) & among)
-        bins = bins[np.argsort(-power[bins])[:32]]
+        bins = bins[np.argsort(-power[bins])[:_N_PEAKS]]
         before, at, after = np.sqrt([before[bins], power[bins], after[bins]])
         return self.bin_s * (bins + (after - before) / (2 * (2 * at - before - after) + 1e-300)), power[bins]

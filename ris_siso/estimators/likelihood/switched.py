@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ... import geometry, state
-from ...channel import COSINES, CURVATURE, DELAY, INCOMING, LowRank
+from ...channel import BS_COSINES, BS_CURVATURE, COSINES, CURVATURE, DELAY, LowRank
 from ...checks import Array
 from ...codebooks import Codebook
 from ...measurement import Evidence, Measurement
@@ -23,9 +23,9 @@ from ..tones import noise_quantile
 from . import search
 from .clutter import LAGS_CELLS, Clutter
 from .listing import described
-from .model import BS_CURVATURE, PLANE_FREE, Paths
+from .model import PLANE_FREE, Paths
 from .ranging import Ranging
-from .survey import Survey
+from .survey import ROUNDING, Survey
 from .tuning import (
     CLUTTER_MARGIN,
     FALSE_ALARM,
@@ -62,7 +62,7 @@ class Lobe:
     def left_at_own_delay(self) -> float:
         """The energy that another direction could explain."""
         (tone,) = geometry.unit(self.paths.window.delay_factors(self.path[None, DELAY]))
-        return float(np.linalg.norm(tone.conj() @ self.left) ** 2) + 1e-12 * self.energy + 1e-300
+        return float(np.linalg.norm(tone.conj() @ self.left) ** 2) + ROUNDING * self.energy + 1e-300
 
     def unexplained_share(self, noise: float) -> float:
         """What it leaves beyond noise, over its own energy."""
@@ -162,7 +162,7 @@ def _weighed(lobe: Lobe, clutter: Clutter, model: str, noise: float) -> tuple[Ev
     root = np.zeros((len(rows), state.N_STATE))
     of_path = root[:, state.N_DIRECT :]
     of_path[:, paths.free[0]] = state.square_root(2 * (rows.conj() @ rows.T).real)
-    of_path[:, INCOMING][:, :2] = of_path[:, COSINES]  # the surface sees the sum of both ends' cosines
+    of_path[:, BS_COSINES] = of_path[:, COSINES]  # the surface sees the sum of both ends' cosines
     parameters, pull = np.concatenate([np.zeros(state.N_DIRECT), lobe.path]), np.zeros(len(root))
     period_s = observation.delay_period_s
     evidence = Evidence(observation.scenario, model, parameters, root, pull, False, period_s, paths.codebook.prior)

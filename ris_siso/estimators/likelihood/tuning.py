@@ -1,7 +1,7 @@
 """Every threshold at which our estimator decides something, with its reason or its false-alarm rate.
 
 An energy is counted in noise variances, so a difference of two is a logarithm of the likelihood. A cell is the frame's
-resolution in a parameter. The steps of grids and the limits of iterations stand beside their code.
+resolution in a parameter. The steps of grids and the limits of iterations are named beside their code.
 """
 
 import numpy as np
@@ -25,6 +25,8 @@ CLEARLY = 3 * SIMPLER_BY
 """A lead that leaves no doubt: noise gives it once in ten million frames."""
 NEGLIGIBLE = 0.3
 """A gain that decides nothing, so that a fit may stop."""
+CONVERGED = 0.1
+"""The share of the noise's variance, or of a price, to which a fit is finished. It is then half a deviation off."""
 NEARBY_PRICE = threshold(10)
 """What a path must gain that may lie anywhere within a few cells."""
 IMPLAUSIBLE = threshold(1)
@@ -72,8 +74,20 @@ MOSTLY_EXPLAINED = 0.3
 """A path that leaves less than this share of its energy is real. Walls leave about so much beside it."""
 DIFFUSE_EXPLAINED = 0.5
 """Random beams are so unlike that no other direction beats one that leaves less than this share."""
+LOBE_MARGIN, SAME_LOBE_GAIN = 0.1, 0.01
+"""Of a path's energy: what a start may lag behind the best fit and still be refined, and what a search gains that has
+only found its guide again."""
 HOPELESS_SHARE = 3.0
 """A path that leaves so many times its own energy is no start for a better wavefront or a better reference."""
+
+# What a fit leaves.
+
+NOISE_ERROR = 1.02
+"""The noise level is itself measured, to about 2 %."""
+WIDENING_ALARM = 0.01
+"""How often noise alone may widen a covariance. Such a false alarm costs only a little width."""
+LOOKS_FITTED, LEAST_LOOKS_LEFT = 3, 0.25
+"""A fit takes up about three of the independent beams, for its gain and direction; of very few it leaves this share."""
 
 # Echoes.
 
@@ -82,6 +96,18 @@ MAX_PATHS = (32, 6)
 REACH_CELLS = (200, 3)
 """How far from the line of sight an echo is sought. One as strong would pull the direct path by under 0.002 cells
 from further away. A reflected echo comes from another direction too, and so matters only nearby."""
+ON_GRID_SHARE = 0.7
+"""The share of its price that a direct echo must show on the grid. Once it is fitted, it gains more."""
+TOGETHER_SHARE = 0.2
+"""Peaks with this share of the highest are proposed with it, since even two sidelobes in phase have less."""
+AHEAD_CELLS, ABREAST_CELLS = 0.3, 0.2
+"""A weak peak so far ahead of the line of sight, or at its speed and so little behind, is a flaw of the fit."""
+REFERENCE_FLOOR = 1e-6
+"""A reference for each symbol is good to about 60 dB, so weaker echoes are its own errors."""
+HIDING_NOISE = 1.2
+"""If new echoes lower the measured noise by this factor, they had hidden weaker ones."""
+CLEAR_ENERGY = 100.0
+"""A path with so much has its speed to a twentieth of a cell, and may bound the speeds of others."""
 CROWD_CELLS = 5.0
 """Echoes further behind hardly trade errors with the line of sight."""
 MERGED_CELLS = 0.3
@@ -103,6 +129,10 @@ NEARLY_ALL = 0.9
 """The share of a misfit, or of a limit, at which a fault of the radio is its cause."""
 STEADY_PHASE_RAD = 0.7
 """Steps of phase that scatter by less are unwrapped wrongly in under one symbol of 100,000."""
+DRIFT_ERROR = 0.2
+"""The share by which a drift may differ from the phases' speed: twice the tenth to which a small one is measured."""
+ROUGH_SUMS = 0.3
+"""A radio's faults are as strong in the pairs' sums as in their differences, where reflected paths add to them."""
 HARMLESS_BIAS_CELLS = 1e-4
 """By so much a rough speed may pull a delay: 0.1 mm at Table I."""
 HARMLESS_TURN_RAD = 0.01
@@ -137,6 +167,8 @@ WRONG = 4.0
 """An error of so many times the expected one makes a reliable estimate confidently wrong."""
 WRONG_CHI_SQUARE = 6.25
 """A position that far out must fit worse by this, or more than one estimate in 150 would be so wrong."""
+APART = 3.0
+"""The expected errors beyond which two solutions are two positions, and a vertical speed is not zero."""
 MAX_RANGE_ERROR = 0.15
 """The largest expected error, as a share of the range. It is the same rule for a measurement of 1 / range."""
 LINEAR_SHARE = 0.02

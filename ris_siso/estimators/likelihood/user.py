@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ... import state
-from ...channel import ACCELERATION, COSINES, DELAY, TURN
+from ...channel import ACCELERATION, COSINES, DELAY, N_REFLECTED, TURN
 from ...checks import Array
 from ...measurement import Evidence
 from .echoes import crowding
@@ -13,11 +13,15 @@ from .fit import DIRECT, REFLECTED, Fit, rewindowed
 from .misfit import hidden_level, misfit_level
 from .search import has_direct_path
 from .solve import Located, solve_user
-from .tuning import GROSS_DISAGREEMENT, MAX_DISAGREEMENT
+from .tuning import CONVERGED, GROSS_DISAGREEMENT, MAX_DISAGREEMENT
 from .window import half_duration
 
-_SETTLED_CELLS = 1e-3
-_ACCELERATIONS = [ACCELERATION, 3 + ACCELERATION]
+_SETTLED_CELLS = 1e-3  # a blind cosine that moves by less changes nothing that the frame shows
+_ACCELERATIONS = [ACCELERATION, state.N_DIRECT + ACCELERATION]
+_BAND = np.linspace(-0.5, 0.5, 257)  # enough points for a lag of a hundred cells
+_LEAST_KEPT = 0.1  # of the reflected path, beside a reference: its profiles still tell it from the direct one
+_UNSEEN = 1e-7  # single precision: a direction with less weight than this is not measured
+_N_ROUNDS, _N_ROUNDS_AMONG_ECHOES = 6, 2  # of `_follow`; echoes cost more, and leave more doubt than a round removes
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -47,16 +51,15 @@ def _reference_cost(fit: Fit) -> float:
     passes its own noise on to a reflected path that is about as strong."""
     if not fit.observation.speed_std_m_s:
         return 1.0
-    band = np.linspace(-0.5, 0.5, 257)
-    lag_cells = (fit.reflected.line_of_sight - fit.direct.line_of_sight[DELAY])[
-        DELAY
-    ] * fit.observation.scenario.bandwidth_hz
-    shapes = np.array([band**0 / np.sqrt(len(band)), band / np.linalg.norm(band)])
-    overlaps = np.abs(shapes @ (shapes[1] * np.exp(2j * np.pi * band * lag_cells))) ** 2
+    lag_s = fit.reflected.line_of_sight[DELAY] - fit.direct.line_of_sight[DELAY]
+    lag_cells = lag_s * fit.observation.scenario.bandwidth_hz
+    shapes = np.array([_BAND**0 / np.sqrt(len(_BAND)), _BAND / np.linalg.norm(_BAND)])
+    overlaps = np.abs(shapes @ (shapes[1] * np.exp(2j * np.pi * _BAND * lag_cells))) ** 2
     powers = np.sum(np.abs(fit.reflected.signal) ** 2, axis=0)
     passed_on = powers @ powers / (powers.mean() * fit.direct.top_energy + 1e-300)
     passed_on *= fit.observation.reference_noise_share
-    return float((1 + passed_on) / max(1 - overlaps[0] - overlaps[1] / 2, 0.1))  # a timing is real: it takes half
+    kept = 1 - overlaps[0] - overlaps[1] / 2  # a timing is real: it takes half
+    return float((1 + passed_on) / max(kept, _LEAST_KEPT))
 
 
 def noise_levels(fit: Fit) -> Array:
@@ -80,9 +83,9 @@ def weigh(fit: Fit, channel: str, direct_path: bool, levels: Array) -> tuple[Evi
     weights = np.sqrt(2 / levels[1 * (columns[linked] >= state.N_DIRECT)])
     root = state.square_root(hessian[linked][:, linked] + reduced[:, 1:])
     norms = np.linalg.norm(root, axis=0) + 1e-150
-    inverse = np.linalg.pinv(root / norms, 1e-7) / norms[:, None]
+    inverse = np.linalg.pinv(root / norms, _UNSEEN) / norms[:, None]
     step = inverse @ (inverse.T @ (gradient[linked] - reduced[:, 0]))  # to the best values, were they all free
-    full = np.zeros((len(root), 15))
+    full = np.zeros((len(root), state.N_DIRECT + N_REFLECTED))
     full[:, columns[linked]] = root * weights / fit.cells[linked]
     parameters = np.concatenate([group.line_of_sight for group in fit.groups])
     parameters[state.SPEEDS] += fit.observation.speed_m_s
@@ -136,7 +139,7 @@ def _aimed(fit: Fit, cosines: Array) -> Fit | None:
 def _follow(fit: Fit, channel: str, levels: Array, give_up_above: float, direct_path: bool) -> Solution:
     """Fit the state, move the lines of sight to it, and repeat until they stay."""
     scenario, start = fit.observation.scenario, None
-    for _ in range(6 if len(fit.reflected) == 1 else 2):
+    for _ in range(_N_ROUNDS if len(fit.reflected) == 1 else _N_ROUNDS_AMONG_ECHOES):
         evidence, linked, following = weigh(fit, channel, direct_path, levels)
         if not (found := solve_user(evidence, start)).solved:
             return Solution(fit=fit, evidence=evidence)
@@ -147,8 +150,8 @@ def _follow(fit: Fit, channel: str, levels: Array, give_up_above: float, direct_
         step[~linked] = following @ np.append(1, step[linked])
         change, longest_cells = step @ fit.hessian @ step, np.abs(step[_columns(fit) >= state.N_DIRECT]).max()
         cost = fit.cost - 2 * step @ fit.gradient + change
-        # A small step changes the frame linearly. What a large one promises is not believed.
-        linear = (2 * longest_cells) ** 4 * fit.reflected.top_energy < 0.1 * levels[REFLECTED]
+        # A small step changes the frame linearly, up to its square. What a large one promises is not believed.
+        linear = (2 * longest_cells) ** 4 * fit.reflected.top_energy < CONVERGED * levels[REFLECTED]
         solution = Solution(**vars(found), fit=fit, evidence=evidence, cost=cost if linear else max(cost, fit.cost))
         if aimed := _aimed(fit, values[state.COSINES]):
             fit = aimed

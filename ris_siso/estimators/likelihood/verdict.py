@@ -19,6 +19,8 @@ from .tuning import IN_LINE_CELLS, MAX_RANGE_ERROR, SIMPLER_BY
 from .tuning import MAX_DISAGREEMENT as MAX_DISAGREEMENT  # notebooks read it here
 from .tuning import MAX_UNEXPLAINED as MAX_UNEXPLAINED  # notebooks read it here
 
+_N_PLACES = 500  # enough to give a spread to a few per cent
+
 
 def _contradiction(name: str, scenario: Scenario, solution: Located) -> str:
     found, c = solution.state, scenario.light_speed_m_s
@@ -100,7 +102,7 @@ def _blind_spread(measured: Measurement, solution: Located) -> Array:
     if not any(codebook.blind_axes) or scenario.known_height_m is not None:
         return np.zeros((3, 3))
     cosines = np.where(codebook.blind_axes, candidate_directions(scenario, codebook).cosines, path[COSINES])
-    cosines = cosines[:: len(cosines) // 500 + 1]
+    cosines = cosines[:: len(cosines) // _N_PLACES + 1]
     position_m, bs_m, ris_m = solution.state[state.POSITION], scenario.bs_position_m, scenario.ris_position_m
     excess_m = (
         geometry.distance(bs_m, ris_m) + geometry.distance(ris_m, position_m) - geometry.distance(bs_m, position_m)
@@ -127,9 +129,8 @@ def _handed_on(measured: Measurement, solution: Located, reliable: bool) -> tupl
     plausible = confirmed if any(codebook.blind_axes) else solution.agrees and in_prior
     if not (measured.detected and measured.fits_direct and plausible):
         return ()
-    for place in compress(
-        state.COSINES, codebook.blind_axes
-    ):  # the squint says a little of it, but only in one sidelobe
+    # The squint says a little of such a cosine, but only in one sidelobe.
+    for place in compress(state.COSINES, codebook.blind_axes):
         evidence = evidence.loosened(np.eye(len(evidence.parameters))[place], np.inf)
     return (replace(evidence, scenario=without_facts(scenario, solution.contradicted), confirmed=confirmed),)
 
@@ -144,7 +145,7 @@ def estimate_from(measured: Measurement, solution: Located) -> Estimate:
         (values,) = state.line_of_sight_parameters(scenario, solution.state[None], evidence.channel)
     else:
         values = evidence.parameters.copy()
-        values[[0, 3]] += values[[1, 4]] * middle_s / c * (evidence.channel != "narrowband")
+        values[state.DELAYS] += values[state.SPEEDS] * middle_s / c * (evidence.channel != "narrowband")
     direct, reflected = np.split(values, [state.N_DIRECT])
     angles_rad = geometry.angles(geometry.direction_from_cosines(reflected[COSINES]))
     delays_s = [float(path[DELAY] % period_s) for path in (direct, reflected)]

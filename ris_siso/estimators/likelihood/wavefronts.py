@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from ... import geometry
-from ...channel import COSINES, CURVATURE, DELAY, SPEED, TURN
+from ...channel import BS_CURVATURE, COSINES, CURVATURE, DELAY, SPEED, TURN
 from ...checks import Array
 from ...scenario import Scenario
 from ...state import top_speed
 from .fit import LAST, Fit, rewindowed
 from .misfit import misfit_level
-from .model import BS_CURVATURE, PLANE_FREE, free_parameters, visible_motion
-from .ranging import Ranging
+from .model import PLANE_FREE, free_parameters, visible_motion
+from .ranging import LEAST_CURVATURE, OFF_ANCHOR_M, Ranging
 from .search import flattened, has_direct_path, ranging_of
 
 
@@ -29,7 +29,7 @@ def with_curvature(ranging: Ranging, path: Array) -> Array:
         path[CURVATURE] = ranging.curvature(path[DELAY], path[COSINES])
     elif prior is not None:
         path[CURVATURE] = 1 / max(geometry.distance(prior.centre_m, scenario.ris_position_m), prior.radius_m)
-    path[CURVATURE] = np.clip(path[CURVATURE], 1e-4, top_curvature(scenario))
+    path[CURVATURE] = np.clip(path[CURVATURE], LEAST_CURVATURE, top_curvature(scenario))
     return path
 
 
@@ -39,7 +39,7 @@ def _curved(fit: Fit, path: Array) -> Array:
     if has_direct_path(fit) and not fit.observation.still:
         position_m = scenario.to_global(geometry.direction_from_cosines(path[COSINES]) / path[CURVATURE])
         radial_m_s = np.array([fit.direct.line_of_sight[SPEED], path[SPEED]]) + fit.observation.speed_m_s
-        velocity_m_s = geometry.horizontal_velocity(scenario, position_m + 1e-9, tuple(radial_m_s))
+        velocity_m_s = geometry.horizontal_velocity(scenario, position_m + OFF_ANCHOR_M, tuple(radial_m_s))
         if np.linalg.norm(velocity_m_s) < top_speed(scenario):
             path[TURN] = path[CURVATURE] * (scenario.ris_rotation @ velocity_m_s)
     return path

@@ -28,9 +28,14 @@ from ...codebooks import Codebook
 from ...products import product
 from ...quadrature import time_rule
 from ...scenario import Scenario
+from ...state import N_DIRECT
 from ..observation import Observation
 
 _TOLERANCE = 1e-5  # the share of a path's amplitude that a window loses at its very edge
+_SIGHT_TOLERANCE, _ECHO_TOLERANCE = 1e-4, 3e-3  # likewise for a signature: an echo is weaker, and needs fewer digits
+_N_SIGNATURES = 12  # kept for the paths that stay while another is added or moved: two for each that a fit can have
+DIRECT_ROOM_CELLS = 0.45
+"""How far a direct path may move in a first window: further than a grid's peak is off. More room costs more nodes."""
 
 
 def half_duration(scenario: Scenario) -> float:
@@ -44,9 +49,8 @@ def cells(scenario: Scenario) -> Array:
     half_s, surface = half_duration(scenario), wavefront.cells(scenario)
     speed_m_s = scenario.wavelength_m / (2 * half_s)
     turn_per_s = surface[:2].min() / half_s
-    sizes = np.array(
-        [1 / scenario.bandwidth_hz, speed_m_s, 4 * speed_m_s / half_s, *surface, *surface, *[turn_per_s] * 3]
-    )
+    acceleration = 4 * speed_m_s / half_s  # it turns the phase at the frame's ends by one cycle
+    sizes = np.array([1 / scenario.bandwidth_hz, speed_m_s, acceleration, *surface, *surface, *[turn_per_s] * 3])
     sizes.flags.writeable = False
     return sizes
 
@@ -105,7 +109,8 @@ class Window:
         size = cells(observation.scenario)
         delay_s = (parameters[:, DELAY].min() + parameters[:, DELAY].max()) / 2
         reach_s, reach_m_s = _extent(observation.scenario, parameters, delay_s, speed_m_s)
-        reach_m_s = (reach_m_s + min(margin_cells, 0.45) * size[SPEED]) * (parameters.shape[1] == 3)
+        direct = parameters.shape[1] == N_DIRECT
+        reach_m_s = reach_m_s + min(margin_cells, DIRECT_ROOM_CELLS) * size[SPEED] if direct else 0.0
         return cls(observation, delay_s, reach_s + margin_cells * size[DELAY], speed_m_s, reach_m_s)
 
     def before(self, term: LowRank, observation: Observation) -> "Window":
@@ -149,7 +154,7 @@ class Window:
     def rates(self, wideband: bool) -> Array:
         """(3, K, T): the phase for each unit of a direct path's delay, speed and acceleration."""
         if wideband not in self._rates:
-            rates = self._rates[wideband] = np.empty((3, *self.samples.shape))
+            rates = self._rates[wideband] = np.empty((N_DIRECT, *self.samples.shape))
             rates[DELAY] = -2 * np.pi * self.offsets_hz[:, None]
             rates[1:] = motion(self.scenario, self.offsets_hz * wideband, self.times_s)
         return self._rates[wideband]
@@ -157,15 +162,13 @@ class Window:
     def signature(
         self, codebook: Codebook, path: Array, wideband: bool, wanted: list[int], echo: bool = False
     ) -> Array:
-        """`path_signature` of a reflected path, in single precision. An echo is weaker, and needs fewer digits.
-
-        The last few are kept, for the paths that stay while another is added or moved.
-        """
+        """`path_signature` of a reflected path, in single precision."""
         if (key := (codebook, path[1:].tobytes(), wideband, *wanted, echo)) not in self._signatures:
             along = float(wavefront.direction_of(path[WAVEFRONT]) @ path[TURN])
             turn_per_s = along, sqrt(max(path[TURN] @ path[TURN] - along * along, 0))
-            seen_hz, tolerance = self.offsets_hz if wideband else np.zeros(1), (1e-4, 3e-3)[echo]
-            if len(self._signatures) == 12:
+            seen_hz = self.offsets_hz if wideband else np.zeros(1)
+            tolerance = _ECHO_TOLERANCE if echo else _SIGHT_TOLERANCE
+            if len(self._signatures) == _N_SIGNATURES:
                 del self._signatures[next(iter(self._signatures))]
             self._signatures[key] = path_signature(
                 self.scenario, codebook, path, seen_hz, self.times_s, turn_per_s, wanted, tolerance
@@ -208,9 +211,9 @@ class Window:
 
 def _extent(scenario: Scenario, parameters: Array, delay_s: float, speed_m_s: float) -> tuple[float, float]:
     """How far the paths ever get from that delay and that speed."""
-    half_s, (delays_s, speeds_m_s, accelerations) = half_duration(scenario), parameters.T[:3].tolist()
+    half_s, (delays_s, speeds_m_s, accelerations) = half_duration(scenario), parameters.T[:N_DIRECT].tolist()
     lags_s = [abs(own_s - delay_s) for own_s in delays_s]
-    if parameters.shape[1] == 3:
+    if parameters.shape[1] == N_DIRECT:
         reach_s = max(lags_s) + path_spread(scenario, np.abs(parameters).max(axis=0), half_s)
     else:
         reach_s = max(
