@@ -14,9 +14,10 @@ import numpy as np
 from scipy import fft
 
 from . import checks, geometry, state
-from .channel import ALL_CHANNELS, CHANNELS, AnyPath, Path, checked_pilots, ici_diagonal, path_factors, paths_from_rays
+from .channel import CHANNELS, AnyPath, Path, checked_pilots, ici_diagonal, path_factors, paths_from_rays
 from .checks import Array
 from .codebooks import Codebook
+from .effects import effects
 from .geometry import ChannelParameters
 from .hardware import Hardware, checked_hardware
 from .products import inner_products, product
@@ -97,9 +98,8 @@ def _path_derivatives(
 
     With `ici`, the left factors run over a symbol's time samples, where E(v) is diagonal. Inner products are the same.
     """
-    checks.choice("channel", channel, ALL_CHANNELS)
+    moving, lefts, rights = effects(channel).motion, [], []
     codebook.require_fit(scenario)
-    moving, lefts, rights = channel != "static", [], []
     for i, path in enumerate(paths):
         rows = np.flatnonzero((wanted >= state.N_DIRECT) == i)  # the delay's, the speed's, and further ones
         path, further = path._replace(speed_m_s=path.speed_m_s * moving), wanted[rows[1:]] - i * state.N_DIRECT
@@ -244,10 +244,10 @@ def _bounds(links: Sequence[_Link], channel: str) -> Bounds:
     to_channel = [slopes[state.DELAYS], to_angles @ slopes[state.COSINES], slopes[state.SPEEDS], gains]
     covariance = state.covariance_from_root(root, np.vstack([of_user[:7], *to_channel]))
     variances = np.diag(covariance).copy()
-    if channel != "spherical":  # two radial speeds give the velocity only if v_z is known
+    if not effects(channel).curvature:  # two radial speeds give the velocity only if v_z is known
         level = of_user[6] == 0
         variances[4:7] = np.diag(state.covariance_from_root(root[:, level], of_user[4:7, level]))
-    if channel == "static" and of_user[4].any():
+    if not effects(channel).motion and of_user[4].any():
         variances[[4, 11, 12]] = np.inf
     return Bounds(
         float(np.sqrt(variances[:3].sum())),

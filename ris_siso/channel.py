@@ -17,6 +17,7 @@ from scipy import fft
 from . import checks, geometry, wavefront
 from .checks import Array
 from .codebooks import Codebook, steps_per_cosine
+from .effects import EFFECTS, effects
 from .hardware import Hardware, checked_hardware
 from .products import pieces, product
 from .quadrature import phasors, rule_for
@@ -26,7 +27,7 @@ from .state import speed_per_ppm
 
 CHANNELS = ("static", "narrowband", "wideband")
 """The paper's models."""
-ALL_CHANNELS = (*CHANNELS, "spherical")
+ALL_CHANNELS = tuple(EFFECTS)
 
 # Where things stand in `CurvedPath.parameters`. A path that misses the RIS has the first three only.
 DELAY, SPEED, ACCELERATION, WAVEFRONT = 0, 1, 2, slice(3, 12)
@@ -105,7 +106,7 @@ def paths_from_rays(scenario: Scenario, user: User, rays: Multipath, channel: st
     paper's |g_r|.
     """
     amplitude, rotation = np.sqrt(scenario.transmit_snr), np.transpose(scenario.ris_rotation)
-    direct, incoming, outgoing = with_known_ranges(scenario, user, rays) if channel == "spherical" else rays
+    direct, incoming, outgoing = with_known_ranges(scenario, user, rays) if effects(channel).curvature else rays
     paths = [path._replace(gain=amplitude * path.gain) for path in _arriving(direct, user)]
     onward = _arriving(outgoing, user)
     in_per_m, out_per_m = _curvatures(incoming.arrival_range_m), _curvatures(outgoing.departure_range_m)
@@ -118,7 +119,7 @@ def paths_from_rays(scenario: Scenario, user: User, rays: Multipath, channel: st
                 delay_s = incoming.delay_s[i] + onward[o].delay_s + scenario.ris_delay_s
                 shape = *source[::2], in_per_m[i], *target[::2], out_per_m[o], *turns[o]
                 paths.append(onward[o]._replace(gain=gain, delay_s=delay_s, wavefront=shape))
-    return [path if channel == "spherical" else _plane(path) for path in paths]
+    return [path if effects(channel).curvature else _plane(path) for path in paths]
 
 
 def direct_snr_db(scenario: Scenario, user: User) -> float:
@@ -271,8 +272,8 @@ def path_factors(
     """
     parameters, wanted = path.parameters, derivatives
     if isinstance(wanted, bool):
-        wanted = [i for i in (SPEED, 6, 7) if wanted and i < len(parameters)]
-    wideband = channel in ("wideband", "spherical")
+        wanted = [i for i in (SPEED, *range(N_REFLECTED)[COSINES]) if wanted and i < len(parameters)]
+    wideband = effects(channel).wideband
     spread_s = path_spread(scenario, parameters, scenario.times_s[-1]) if wideband else 0.0
     # Derivatives multiply by frequency, so they need at least one degree more than the path does.
     step_rad = 2 * np.pi * scenario.subcarrier_spacing_hz * (spread_s + 1e-3 * bool(wanted) / scenario.bandwidth_hz)
@@ -286,7 +287,7 @@ def path_factors(
         from_first_hz = offsets_hz + (scenario.bandwidth_hz - scenario.subcarrier_spacing_hz) / 2
         right = np.insert(right, 1, -2j * np.pi * from_first_hz[:, None] * right[0], axis=0)
     tone = delay_vector(scenario, path.delay_s)
-    if scenario.ris_response and len(parameters) > 3:
+    if scenario.ris_response and len(parameters) == N_REFLECTED:
         tone *= surface_response(scenario)[0]
     return rule.basis * tone, right
 
@@ -312,13 +313,13 @@ def render(
     oscillator_ppm: float = 0.0,
 ) -> Array:
     """The noise-free (N, L) complex64 frame that these paths add up to."""
-    checks.choice("channel", channel, ALL_CHANNELS)
+    moving = effects(channel).motion
     codebook.require_fit(scenario)
     sent = None if pilots is None else checked_pilots(scenario, pilots).T
     offset_m_s = oscillator_ppm * speed_per_ppm(scenario)
     by_speed: dict[float, list[AnyPath]] = {}
     for path in paths:
-        speed_m_s = path.speed_m_s * (channel != "static") - offset_m_s
+        speed_m_s = path.speed_m_s * moving - offset_m_s
         if path.gain:
             by_speed.setdefault(speed_m_s, []).append(path._replace(speed_m_s=speed_m_s))
     frame = np.zeros(scenario.frame_shape, np.complex64)

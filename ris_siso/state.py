@@ -14,6 +14,7 @@ import numpy as np
 
 from . import geometry
 from .checks import Array
+from .effects import effects
 from .scenario import Scenario, User
 
 POSITION, CLOCK, VELOCITY, OSCILLATOR, POSE = slice(0, 3), 3, slice(4, 7), 7, slice(8, 15)
@@ -141,7 +142,7 @@ def unknowns_of(
 
 def line_of_sight_parameters(scenario: Scenario, states: Array, channel: str, time_s: float = 0.0) -> Array:
     """(n, 15) states -> (n, 15) parameters of the two paths, as they are at that time into the frame."""
-    curved, c = channel == "spherical", scenario.light_speed_m_s
+    curved, c = effects(channel).curvature, scenario.light_speed_m_s
     velocity_m_s, pose = states[:, VELOCITY], states[:, POSE]
     user_m = states[:, POSITION] + curved * time_s * velocity_m_s
     ris_m, bs_m = pose[:, 3:6] + scenario.ris_position_m, np.array(scenario.bs_position_m)
@@ -159,7 +160,7 @@ def line_of_sight_parameters(scenario: Scenario, states: Array, channel: str, ti
     lengths_m[1] += ranges_m[2] + pose[:, 6] + c * scenario.ris_delay_s
     if curved:
         lengths_m += time_s * states[:, OSCILLATOR]
-    elif channel == "wideband":  # the paper's model lets the delays drift, but not the angles
+    elif effects(channel).wideband:  # the paper's model lets the delays drift, but not the angles
         lengths_m -= time_s * speeds_m_s
     accelerations = (np.sum(velocity_m_s**2, axis=-1) - receding_m_s**2) * curvatures[:2]
     columns = [part[i] for i in range(2) for part in (lengths_m / c, speeds_m_s, accelerations)]

@@ -6,7 +6,7 @@ from scipy import stats
 
 import ris_siso as rs
 from ris_siso.book.figures import on_path
-from ris_siso.channel import CHANNELS, apply_ici, direct_snr_db, draw_noise
+from ris_siso.channel import CHANNELS, apply_ici, direct_snr_db, draw_noise, paths_from_rays
 
 
 @pytest.mark.parametrize("channel", CHANNELS)
@@ -64,6 +64,8 @@ def test_bad_arguments(rng):
     codebook = rs.random_codebook(SMALL, rng)
     with pytest.raises(ValueError, match="channel must be one of"):
         rs.simulate(SMALL, codebook, WALKER, rng, "wide")
+    with pytest.raises(ValueError, match="channel must be one of"):  # not plane waves, unasked
+        paths_from_rays(SMALL, WALKER, rs.line_of_sight(SMALL, WALKER), "Spherical")
     with pytest.raises(ValueError, match=r"profiles have shape.*ris_shape"):
         rs.simulate(TILTED, codebook, FAST_USER, rng)
     with pytest.raises(ValueError, match="pilots have shape"):

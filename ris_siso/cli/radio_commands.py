@@ -11,6 +11,7 @@ from ..bounds import error_bounds
 from ..channel import ALL_CHANNELS, simulate
 from ..checks import Array
 from ..codebooks import Codebook, directional_codebook, focused_codebook, random_codebook
+from ..effects import effects
 from ..files.captures import Capture, write_capture
 from ..files.responses import with_ris_response
 from ..files.scenario_files import overridden, read_settings, scenario_from
@@ -84,7 +85,7 @@ def _bound(arguments: Namespace) -> None:
     bounds = error_bounds(scenario, codebook, user, arguments.channel, direct_path=direct_path, pilots=pilots)
     rows = {"position (PEB)": (bounds.position_m, "m"), "clock bias": (bounds.clock_bias_s, "s")}
     if not scenario.at_rest:
-        rows["velocity" if arguments.channel == "spherical" else "velocity (v_z = 0)"] = bounds.velocity_m_s, "m/s"
+        rows["velocity" if effects(arguments.channel).curvature else "velocity (v_z = 0)"] = bounds.velocity_m_s, "m/s"
     lines = {label: f"{x:.3g} {unit}" if np.isfinite(x) else "not identifiable" for label, (x, unit) in rows.items()}
     report(arguments, bounds, lines | ({"velocity": "at rest, as declared"} if scenario.at_rest else {}))
 

@@ -12,6 +12,7 @@ from ..bounds import error_bounds
 from ..channel import draw_noise, paths_from_rays, render
 from ..checks import Array
 from ..codebooks import Codebook
+from ..effects import effects
 from ..estimators import Estimate, locate
 from ..hardware import Hardware
 from ..misspecified import misspecified_bounds
@@ -178,7 +179,7 @@ class _Run:
                 estimate = as_estimate(setting.method(frame.copy(), setting.scenario, codebook))
         else:
             estimate = locate(frame, setting.scenario, codebook, str(setting.method))
-        row = score(estimate, setting.scenario, user, 2 + (setting.channel == "spherical"))
+        row = score(estimate, setting.scenario, user, 3 if effects(setting.channel).curvature else 2)
         for metric in self.metrics:
             with blamed("metric", metric):
                 value = np.asarray(metric(estimate, user))

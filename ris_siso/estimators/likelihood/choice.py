@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...channel import BS_CURVATURE, COSINES, CURVATURE, DELAY, INCOMING
+from ...effects import effects
 from ...measurement import Measurement
 from .fit import DIRECT, NUDGE, POLISH, REFLECTED, TRY, Fit, refine
 from .listing import fitted_paths
@@ -55,7 +56,7 @@ def best_model(fit: Fit, lead: float, models: Sequence[str]) -> Outcome:
     )
     level = max(misfit_level(fit, kind) for kind in (DIRECT, REFLECTED))
     if len(direct) + n_echoes > 1:  # whether there is squint was settled before the echoes
-        models = [model for model in models if (model != "narrowband") == direct.wideband]
+        models = [model for model in models if effects(model).wideband == direct.wideband]
     if not is_detected(ranging_of(fit), fit):
         models = [model_of(fit)]
     costs: dict[str, float] = {}
@@ -65,19 +66,19 @@ def best_model(fit: Fit, lead: float, models: Sequence[str]) -> Outcome:
         hopeless = min(costs.values(), default=np.inf) + CLEARLY * level
         other = as_model(fit, model)
         # Paths that leave only noise are near their best under any model, and the geometry will do the rest.
-        if refitted := (model != "spherical" or level > fit.noise or n_echoes > 0 or other is fit):
+        if refitted := (not effects(model).curvature or level > fit.noise or n_echoes > 0 or other is fit):
             other = other if other is fit else refine(other, NEGLIGIBLE * level, hopeless, TRY if n_echoes else POLISH)
         elif costs and _flat_beyond_doubt(other, min(costs.values()), hopeless):
             continue
         other = other.having(DIRECT, direct) if held else other
         fits[model], costs[model] = other, other.cost + SIMPLER_BY * level * MODELS.index(model)
-        if model == "spherical":
+        if effects(model).curvature:
             free = other if refitted else fit.having(DIRECT, direct) if held else fit
             start = _with_free_source(other) if _pose_in_doubt(other) else other
             spherical = locate_user(start, model, noise_levels(free), hopeless)
             costs[model] = spherical.cost + level * n_echoes  # each echo has a curvature to fit
     best = min(costs, key=costs.__getitem__)
-    if spherical and best == "spherical":
+    if spherical and effects(best).curvature:
         plane = min((fits[model].cost for model in fits if model != best), default=np.inf)
         if shows_curvature := plane - costs[best] > CLEARLY * level:  # else the BS's wave may just be plane
             raised = _disagreement(fits[best], spherical.disagreement)

@@ -7,6 +7,7 @@ import numpy as np
 from ... import geometry, state
 from ...channel import COSINES, CURVATURE, DELAY, SPEED
 from ...checks import Array
+from ...effects import effects
 from ...measurement import Evidence
 from ...scenario import Prior
 from .ranging import LEAST_CURVATURE, OFF_ANCHOR_M, range_by_clock
@@ -70,7 +71,7 @@ def _guess_at(evidence: Evidence, position_m: Array) -> Array:
     ]
     guess = np.zeros(state.N_STATE)
     guess[state.VELOCITY] = velocity_m_s * evidence.direct_path
-    middle_s = scenario.times_s[-1] / 2 if evidence.channel == "spherical" else 0.0
+    middle_s = scenario.times_s[-1] / 2 if effects(evidence.channel).curvature else 0.0
     guess[state.POSITION] = position_m - guess[state.VELOCITY] * middle_s
     by_ris_m = sum(geometry.distance(scenario.ris_position_m, end_m) for end_m in (position_m, scenario.bs_position_m))
     guess[state.CLOCK] = scenario.light_speed_m_s * (reflected[DELAY] - scenario.ris_delay_s) - by_ris_m

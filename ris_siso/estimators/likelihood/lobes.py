@@ -9,6 +9,7 @@ import numpy as np
 
 from ...channel import BS_CURVATURE, COSINES, CURVATURE, DELAY, SPEED
 from ...checks import Array
+from ...effects import effects
 from ...geometry import distance
 from ...state import top_speed
 from ..candidates import allowed, beamwidths
@@ -62,6 +63,7 @@ class Search:
     def __init__(self, ranging: Ranging, direct: Fit | None, noise: float, models: Sequence[str]) -> None:
         self.ranging, self.direct, self.noise, self.models = ranging, direct, noise, models
         self.scenario, self.codebook = ranging.observation.scenario, ranging.codebook
+        self._curves = any(effects(model).curvature for model in models)
         self.fits: list[Fit] = []
         self._strays: set[Fit] = set()  # those that have wandered out of the directions that the user can have
 
@@ -137,12 +139,12 @@ class Search:
 
     def _grids(self, scan: Scan, certain: bool, thorough: bool) -> Iterator[Grid]:
         """The quickest first. Each is tried only if the fits from those before it leave a reason to."""
-        plane, curved = scan.plane(), "spherical" in self.models
+        plane = scan.plane()
         any_speed = certain and self.direct and self.scenario.symbol_times_s is None
         yield scan.at_any_speed() if any_speed else islice(plane, 1), True
         if certain and not thorough and self.unexplained_share:
             return
-        near_cells = nearness(self.ranging, scan.window.delay_s) if curved else 0.0
+        near_cells = nearness(self.ranging, scan.window.delay_s) if self._curves else 0.0
         if near_cells < VERY_NEAR_CELLS and (certain or self.detected):
             yield plane, True
         # The delay of a peak of noise says nothing of the range, so the user then counts as being as near as the BS.
@@ -153,7 +155,7 @@ class Search:
         if certain or self.detected:
             yield plane, True  # the peaks that are left of it
         # The direct path may be blocked or only an echo, which shows as a poor fit.
-        if curved and certain and (self.unexplained_share > self._tolerated or not self.ranging.gives_range):
+        if self._curves and certain and (self.unexplained_share > self._tolerated or not self.ranging.gives_range):
             yield from self._curved(scan, certain, by_delay=False)
 
     def _curved(self, scan: Scan, certain: bool, by_delay: bool) -> Iterator[Grid]:
@@ -163,7 +165,7 @@ class Search:
             return
         yield scan.turning(by_delay), by_delay
         for _ in range(2):
-            guides = [fit for fit in self.fits if model_of(fit) == "spherical"]
+            guides = [fit for fit in self.fits if effects(model_of(fit)).curvature]
             guides = [fit for fit in guides if abs(sight(fit)[SPEED]) < top_speed(self.scenario)]
             if not guides or unexplained_share(guide := min(guides, key=lambda fit: fit.cost)) <= self._tolerated:
                 return
@@ -174,19 +176,19 @@ class Search:
     def _add(self, window: Window, start: Array, ranged: bool) -> None:
         """Without direct paths the user stands still. Then the curvature of a `ranged` start is held too, since few
         beams could not tell it from a flaw of the surface."""
-        if not start[BS_CURVATURE] and tuple(self.models) == ("spherical",):
+        if not start[BS_CURVATURE] and all(effects(model).curvature for model in self.models):
             start = with_curvature(self.ranging, start)
         beside = [] if self.direct is None else self.direct.paths
         if beside and len(beside[0]) > 1 and self.codebook.paired:  # the pairs keep the kinds apart
             beside = [beside[0].held]
-        wideband = beside[0].wideband if beside else self.models[0] != "narrowband"
+        wideband = beside[0].wideband if beside else effects(self.models[0]).wideband
         for path in filter(self._is_new, self.ranging.aimed(start)):
             free = free_parameters(window.observation, self.codebook, path, SEARCH_SNR)
             if not beside:
                 free[SPEED], free[CURVATURE] = False, free[CURVATURE] and not (ranged and self.ranging.gives_range)
             paths = Paths(window, self.codebook, path[None], free[None], wideband)
             fit = self._refined(rewindowed(Fit([*beside, paths], self.noise)))
-            if "spherical" in self.models and not path[BS_CURVATURE] and self._may_be_curved(fit):
+            if self._curves and not path[BS_CURVATURE] and self._may_be_curved(fit):
                 self._refined(as_model(fit, "spherical"))
 
     def _is_new(self, path: Array) -> bool:

@@ -10,6 +10,7 @@ from scipy.special import chdtri, logsumexp
 
 from ... import geometry, state
 from ...checks import Array
+from ...effects import effects
 from ...measurement import Evidence, Measurement
 from ...scenario import Prior, Scenario
 from ...solver import Values, least_squares, standard
@@ -91,7 +92,8 @@ def _with_any_offset(evidence: Evidence, start: Array) -> Located:
         free_m_s = np.hypot(evidence.speed_std_m_s, state.MAX_OSCILLATOR_PPM * state.speed_per_ppm(scenario))
         if (freed := _fit_state(evidence, start, free_m_s)).disagreement < found.disagreement - OSCILLATOR_PRICE:
             found = freed
-    n_spare = N_SPARE * (evidence.channel == "spherical") + sum(FACTS[name][1] for name in scenario.facts)
+    n_spare = sum(FACTS[name][1] for name in scenario.facts)
+    n_spare += N_SPARE if effects(evidence.channel).curvature else 0
     return replace(found, agrees=not n_spare or found.disagreement <= chdtri(n_spare, FALSE_ALARM))
 
 

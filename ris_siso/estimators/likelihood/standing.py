@@ -12,6 +12,7 @@ import numpy as np
 from ... import geometry, state
 from ...channel import DELAY, LowRank
 from ...codebooks import Codebook
+from ...effects import effects
 from ...measurement import Measurement
 from ..candidates import beamwidths
 from ..observation import Observation
@@ -63,7 +64,7 @@ def measure(observation: Observation, codebook: Codebook, models: Sequence[str])
     steady = LowRank(observation.summed_at(0.0)[None] / np.float32(scenario.n_symbols), ones)
     switched, clocked = observation.minus(steady), scenario.known_clock_bias_s is not None
     survey = Survey.of(switched)
-    direct = search.find_still_direct(observation, codebook, steady.left[0], survey.noise, models[0] != "narrowband")
+    direct = search.find_still_direct(observation, codebook, steady.left[0], survey.noise, effects(models[0]).wideband)
     by_direct = not clocked and search.has_direct_path(direct)
     ranging = Ranging(switched, codebook.switched, direct.direct.line_of_sight[DELAY] if by_direct else None)
     lobes = _find_lobes(ranging, survey, models[0])

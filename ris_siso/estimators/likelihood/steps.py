@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...codebooks import Codebook
+from ...effects import effects
 from ..observation import Observation
 from . import echoes
 from .choice import MODELS, Outcome, best_model
@@ -58,8 +59,13 @@ def clean_otherwise(fit: Fit, models: Sequence[str], settle: Callable[[Fit], Fit
 
     Echoes must not make up for a model that is only a little wrong, or for a simulator that has no squint and drift.
     """
-    for model in (m for m in models if m == "narrowband" or (m, model_of(fit)) == ("spherical", "wideband")):
-        other = refine(as_model(fit, model), give_up_above=fit.cost, n_steps=POLISH if model == "narrowband" else TRY)
+    now = effects(model_of(fit))
+    for model in models:
+        new = effects(model)
+        adds_only_curvature = new.curvature and now.wideband and not now.curvature
+        if new.wideband and not adds_only_curvature:
+            continue
+        other = refine(as_model(fit, model), give_up_above=fit.cost, n_steps=TRY if new.wideband else POLISH)
         if other.cost < fit.cost and leaves_only_noise(other := settle(other)):
             return other
     return None
@@ -88,7 +94,7 @@ class _Account(Found):
 
 
 def _two_paths(frame: _Frame, codebook: Codebook, models: Sequence[str]) -> _Account:
-    direct = frame.settle(find_direct(frame.observation, codebook, wideband=tuple(models) != ("narrowband",)))
+    direct = frame.settle(find_direct(frame.observation, codebook, any(effects(model).wideband for model in models)))
     found = find_reflection(direct, models)
     searched = found.searched and not frame.reference  # a better reference makes it another frame
     return _Account(frame.settle(found.fit), found.lead, found.settled, searched, frame, models)

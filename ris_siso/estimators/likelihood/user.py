@@ -7,6 +7,7 @@ import numpy as np
 from ... import state
 from ...channel import ACCELERATION, COSINES, DELAY, N_REFLECTED, TURN
 from ...checks import Array
+from ...effects import effects
 from ...measurement import Evidence
 from .echoes import crowding
 from .fit import DIRECT, REFLECTED, Fit, rewindowed
@@ -110,11 +111,11 @@ def _with_free_turn(fit: Fit) -> Fit:
 
 def locate_user(fit: Fit, channel: str, levels: Array, give_up_above: float = np.inf) -> Solution:
     """The state that fits both paths. If there is none on the spherical channel, the surface alone may still know."""
-    direct_path = has_direct_path(fit)
-    if channel == "spherical" and not fit.observation.still:
+    direct_path, curved = has_direct_path(fit), effects(channel).curvature
+    if curved and not fit.observation.still:
         fit = _with_free_turn(fit)
     solution = _follow(fit, channel, levels, give_up_above, direct_path)
-    if channel != "spherical" or (solution.solved and solution.disagreement < GROSS_DISAGREEMENT):
+    if not curved or (solution.solved and solution.disagreement < GROSS_DISAGREEMENT):
         return solution
     if direct_path and (alone := _follow(fit, channel, levels, give_up_above, False)).solved:
         solution = replace(alone, disagreement=np.inf, agrees=False)
@@ -138,7 +139,7 @@ def _aimed(fit: Fit, cosines: Array) -> Fit | None:
 
 def _follow(fit: Fit, channel: str, levels: Array, give_up_above: float, direct_path: bool) -> Solution:
     """Fit the state, move the lines of sight to it, and repeat until they stay."""
-    scenario, start = fit.observation.scenario, None
+    scenario, start, curved = fit.observation.scenario, None, effects(channel).curvature
     for _ in range(_N_ROUNDS if len(fit.reflected) == 1 else _N_ROUNDS_AMONG_ECHOES):
         evidence, linked, following = weigh(fit, channel, direct_path, levels)
         if not (found := solve_user(evidence, start)).solved:
@@ -156,7 +157,7 @@ def _follow(fit: Fit, channel: str, levels: Array, give_up_above: float, direct_
         if aimed := _aimed(fit, values[state.COSINES]):
             fit = aimed
             continue
-        if channel != "spherical" or linear or cost - change > give_up_above or np.abs(step[linked]).max() > 1:
+        if not curved or linear or cost - change > give_up_above or np.abs(step[linked]).max() > 1:
             break
         step[~linked] /= max(1.0, 2 * np.abs(step[~linked]).max(initial=0))
         fit = rewindowed(Fit(fit.moved(step), fit.noise))

@@ -9,6 +9,7 @@ import numpy as np
 from ... import geometry, state
 from ...channel import COSINES, DELAY, SPEED
 from ...checks import Array
+from ...effects import effects
 from ...geometry import ChannelParameters
 from ...measurement import Evidence, Measurement
 from ...scenario import Scenario
@@ -141,11 +142,12 @@ def estimate_from(measured: Measurement, solution: Located) -> Estimate:
         solution = Located(solution.state)
     c, middle_s, covariance = scenario.light_speed_m_s, scenario.times_s[-1] / 2, solution.covariance
     problems = tuple(_problems(measured, solution))
+    wideband, curved = effects(evidence.channel).wideband, effects(evidence.channel).curvature
     if solution.solved:
         (values,) = state.line_of_sight_parameters(scenario, solution.state[None], evidence.channel)
     else:
         values = evidence.parameters.copy()
-        values[state.DELAYS] += values[state.SPEEDS] * middle_s / c * (evidence.channel != "narrowband")
+        values[state.DELAYS] += values[state.SPEEDS] * middle_s / c * wideband
     direct, reflected = np.split(values, [state.N_DIRECT])
     angles_rad = geometry.angles(geometry.direction_from_cosines(reflected[COSINES]))
     delays_s = [float(path[DELAY] % period_s) for path in (direct, reflected)]
@@ -153,7 +155,7 @@ def estimate_from(measured: Measurement, solution: Located) -> Estimate:
     if solution.solved:
         position_m, velocity_m_s = solution.state[state.POSITION], solution.state[state.VELOCITY]
         if not measured.shows_curvature:  # the frame shows no turn either
-            middle_m = position_m + velocity_m_s * middle_s * (evidence.channel == "spherical")
+            middle_m = position_m + velocity_m_s * middle_s * curved
             radial_m_s = geometry.toward_anchors(scenario, middle_m) @ velocity_m_s
             velocity_m_s = geometry.horizontal_velocity(scenario, middle_m, tuple(radial_m_s))
         clock_bias_s = float(solution.state[state.CLOCK] / c % period_s)

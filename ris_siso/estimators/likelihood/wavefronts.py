@@ -7,6 +7,7 @@ import numpy as np
 from ... import geometry
 from ...channel import BS_CURVATURE, COSINES, CURVATURE, DELAY, SPEED, TURN
 from ...checks import Array
+from ...effects import effects
 from ...scenario import Scenario
 from ...state import top_speed
 from .fit import LAST, Fit, rewindowed
@@ -58,13 +59,13 @@ def as_model(fit: Fit, model: str) -> Fit:
         return fit
     (direct, reflected), first = fit.paths, fit.reflected.first
     parameters, free = flattened(reflected.parameters), reflected.free & PLANE_FREE
-    if model == "spherical":
+    if effects(model).curvature:
         sight = _curved(fit, parameters[first])
         parameters[:, BS_CURVATURE] = sight[BS_CURVATURE]
         parameters[:, CURVATURE] = sight[CURVATURE] / 2  # an echo comes from further
         parameters[first], free[:, CURVATURE] = sight, True
         free[first] = free_parameters(fit.observation, direct.codebook, sight, _snr(fit))
-    wideband = model != "narrowband"
+    wideband = effects(model).wideband
     direct = direct if direct.wideband == wideband else replace(direct, wideband=wideband)
     return rewindowed(Fit([direct, replace(reflected, parameters=parameters, free=free, wideband=wideband)], fit.noise))
 
