@@ -116,7 +116,8 @@ def _unsteady_radio(account: _Account) -> _Account:
     """The radio's phase, gain or timing changes from symbol to symbol."""
     if not _looks_unsteady(account.fit):
         return account
-    if unexplained_share(account.fit) < 1:  # a path that was fitted in a sidelobe leaves the same signs
+    # A reflected path leaves the same signs if it was fitted in a sidelobe, or without pairs if it was missed.
+    if unexplained_share(account.fit) < 1 or not account.fit.direct.paths.codebook.paired:
         account = _another_lobe(account)
         if leaves_only_noise(account.fit) or not _looks_unsteady(account.fit):
             return account

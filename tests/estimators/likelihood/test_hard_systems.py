@@ -43,6 +43,19 @@ def test_a_large_surface_at_a_low_carrier_needs_neither_pairs_nor_a_wide_band(rn
     assert_at_the_bound(scenario.replace(ris_shape=(32, 32), tx_power_dbm=15), rng, 6, paired=False)
 
 
+def test_without_pairs_a_path_that_is_yet_to_be_found_does_not_pass_for_an_unsteady_radio(rng):
+    """Within a cell of the direct path, it changes that one's phase and gain from symbol to symbol."""
+    scenario = SMALL.replace(carrier_hz=5e9, subcarrier_spacing_hz=3e5, n_subcarriers=64, n_symbols=40)
+    scenario = scenario.replace(ris_shape=(32, 32), tx_power_dbm=15)
+    for _ in range(6):
+        codebook = rs.random_codebook(scenario, rng, paired=False)
+        estimate = located(scenario, codebook, rng)
+        assert estimate.reliable and len(estimate.paths) == 2
+        assert expected_m(estimate) == pytest.approx(
+            rs.error_bounds(scenario, codebook, USER, "spherical").position_m, rel=0.1
+        )
+
+
 def test_a_weak_path_on_a_curved_wavefront_is_searched_for_as_one(rng):
     scenario = SMALL.replace(carrier_hz=6e9, ris_shape=(48, 48), n_symbols=96, subcarrier_spacing_hz=3e5)
     for _ in range(3):
