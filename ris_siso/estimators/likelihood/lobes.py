@@ -107,15 +107,20 @@ class Search:
 
     def run(self, delays_s: Sequence[float], certain: bool, thorough: bool) -> "Search":
         """`certain` says that a path is surely there. Unless `thorough`, a misfit is left to other explanations."""
-        for window, start, ranged in () if self.settled else self._starts(delays_s, certain, thorough):
-            self._add(window, start, ranged)
-            if self.settled:
-                break
+        list(self.leaders(delays_s, certain, thorough))
         best = self.fits[0].paths[LAST]
         for twin in search.twins(self.scenario, self.codebook, sight(self.fits[0])):
             if twin[COSINES] @ twin[COSINES] < _GRAZING and self._is_allowed(twin, _TWIN_ROOM_CELLS):
                 self._add(best.window, search.flattened(twin) if self.direct else twin, not best.free[0, CURVATURE])
         return self
+
+    def leaders(self, delays_s: Sequence[float], certain: bool, thorough: bool) -> Iterator[Fit]:
+        """The best fit so far, after each start."""
+        for window, start, ranged in () if self.settled else self._starts(delays_s, certain, thorough):
+            self._add(window, start, ranged)
+            yield from self.inside[:1]
+            if self.settled:
+                return
 
     def _starts(self, delays_s: Sequence[float], certain: bool, thorough: bool) -> Iterator[tuple[Window, Array, bool]]:
         for i, delay_s in enumerate(delays_s):
@@ -228,3 +233,13 @@ def find_reflection(fit: Fit, models: Sequence[str], thorough: bool = False) -> 
         lobes.keep(fit)
     best, lead = most_likely(lobes.run(*delays, thorough).inside, direct.direct.paths)
     return Found(best, lead, lobes.settled, thorough or not lobes.unexplained_share)
+
+
+def ever_better(direct: Fit, fit: Fit, models: Sequence[str]) -> Iterator[Fit]:
+    """This fit, and then each that clearly beats the last one in a thorough search."""
+    yield fit
+    lobes = Search(search.ranging_of(direct), direct, direct.noise, models)
+    lobes.keep(fit)
+    for leader in lobes.leaders(*search.reflected_delays(direct), thorough=True):
+        if leader.cost < fit.cost - SAME_LOBE_GAIN * fit.reflected.top_energy - RIVAL_REACH * fit.noise:
+            yield (fit := leader)

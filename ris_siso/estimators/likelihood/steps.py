@@ -5,6 +5,7 @@ such a function and list it.
 """
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..observation import Observation
 from . import echoes
 from .choice import MODELS, Outcome, best_model
 from .fit import CONVERGE, DIRECT, POLISH, REFLECTED, TRY, Fit, refine
-from .lobes import Found, find_reflection
+from .lobes import Found, ever_better, find_reflection
 from .misfit import excess, leaves_distant_path, leaves_only_noise, misfit_level, unexplained_share
 from .radio import Reference, is_unsteady
 from .search import find_direct, has_direct_path
@@ -96,8 +97,13 @@ class _Account(Found):
 def _two_paths(frame: _Frame, codebook: Codebook, models: Sequence[str]) -> _Account:
     direct = frame.settle(find_direct(frame.observation, codebook, any(effects(model).wideband for model in models)))
     found = find_reflection(direct, models)
+    # A reference that is improved against one lobe bends the frame toward it, so each lobe gets its own.
+    for start in ever_better(direct, found.fit, models) if frame.reference else [found.fit]:
+        own = copy(frame)
+        if not unexplained_share(fit := own.settle(start)):
+            break
     searched = found.searched and not frame.reference  # a better reference makes it another frame
-    return _Account(frame.settle(found.fit), found.lead, found.settled, searched, frame, models)
+    return _Account(fit, found.lead, found.settled, searched, own, models)
 
 
 def _another_wavefront(account: _Account) -> _Account:

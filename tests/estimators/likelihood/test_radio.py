@@ -6,6 +6,7 @@ from cases import SMALL, error_m, expected_m
 
 import ris_siso as rs
 from ris_siso import geometry
+from ris_siso.book.campaign import draw_case
 from ris_siso.estimators.likelihood.steps import fit_frame
 from ris_siso.estimators.observation import observe
 
@@ -134,3 +135,12 @@ def test_half_a_subcarrier_of_offset_is_undone_at_the_start_of_the_symbol(comb, 
     frame = rs.simulate(scenario, codebook, user, rng, "spherical", pilots=pilots, hardware=rs.Hardware(2))
     estimate = rs.locate(frame, scenario, codebook, pilots=pilots)
     assert estimate.reliable and error_m(estimate, user) < min(4 * expected_m(estimate), 0.05)
+
+
+def test_a_reference_that_has_adapted_to_a_wrong_lobe_does_not_hide_the_right_one(rng):
+    """A user at 2.5 m, with phase noise. The best plane wave is an alias at over 200 m/s, 40 cm from the user."""
+    case = draw_case(0, 264)
+    user, codebook = case.draw_user(0, 264), case.draw_codebook(0, 264)
+    frame = rs.simulate(case.scenario, codebook, user, rng, "spherical", hardware=case.hardware)
+    estimate = rs.locate(frame, case.scenario, codebook)
+    assert estimate.reliable and error_m(estimate, user) < 4 * expected_m(estimate) < 0.01
