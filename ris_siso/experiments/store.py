@@ -26,7 +26,7 @@ FORMAT_VERSION = 1
 """The layout of a file. A new one needs a migration in `read_record`."""
 RESULTS_VERSION = 1
 """Of the channel, the random draws and the bounds. Raise it when they give other numbers: nothing is reused."""
-ESTIMATOR_VERSIONS = {"paper": 1, "wideband": 2}
+ESTIMATOR_VERSIONS = {"paper": 2, "wideband": 3}
 """Raise one when that estimator gives other numbers for the same frame: only its own trials are run again."""
 
 _NOT_RUN = -1
