@@ -11,10 +11,11 @@ from scipy import ndimage
 from ...channel import BS_COSINES, BS_CURVATURE, COSINES, CURVATURE, DELAY, SPEED, delay_spread, doppler_rate
 from ...checks import Array
 from ...state import speed_limit, top_speed
-from ..candidates import allowed, candidate_directions
+from ..candidates import allowed
 from ..tones import column_powers, delay_fft_size, noise_quantile, taper
 from . import search
 from .fit import DIRECT, NUDGE, POLISH, REFLECTED, UNTANGLE, Fit, refine, rewindowed
+from .grids import focused_candidates
 from .misfit import misfit_level
 from .model import PLANE_FREE, Paths
 from .tuning import (
@@ -265,7 +266,7 @@ def _propose_reflected(fit: Fit) -> Proposal:
     # Energy E pulls by about sqrt(0.3 E / (diversity lag^2)) standard deviations. Half of one is let pass.
     if pull.max() * values.shape[1] / codebook.diversity < fit.noise:
         return None
-    row, candidates = pull.argmax(), candidate_directions(scenario, codebook, everywhere=True)
+    row, candidates = pull.argmax(), focused_candidates(scenario, codebook, first)
     # No echo is faster than the user, who is about as fast as the fastest path seen.
     seen_m_s = np.append(fit.direct.parameters[fit.direct.energies > CLEAR_ENERGY * fit.noise, SPEED], first[SPEED])
     reach_m_s = min(np.abs(seen_m_s).max() + np.ptp(seen_m_s), speed_limit(scenario))
@@ -276,7 +277,7 @@ def _propose_reflected(fit: Fit) -> Proposal:
     scores, columns = search.best_matches(candidates.filters, values[row], by_speed)
     best = scores.argmax()
     start = search.plane_path(scenario, delays_s[row], tried_m_s[columns[best]], candidates.cosines[best])
-    start[BS_CURVATURE] = first[BS_CURVATURE]
+    start[[BS_CURVATURE, CURVATURE]] = first[[BS_CURVATURE, CURVATURE]]
     found = (
         search.at_best_delay(window, codebook, residual, path, echo=True) for path in [start, *_aliases(paths, start)]
     )

@@ -21,10 +21,10 @@ from ...channel import (
     slow_time_vector,
 )
 from ...checks import Array
-from ...codebooks import steps_per_cosine
+from ...codebooks import Codebook, steps_per_cosine
 from ...quadrature import centred
 from ...scenario import Scenario
-from ..candidates import allowed, beamwidths, candidate_directions
+from ..candidates import Candidates, allowed, beamwidths, candidate_directions
 from ..directions import search_directions
 from ..fitting import fit_paths
 from .ranging import Ranging
@@ -40,6 +40,8 @@ _SAME_LENGTH_M = 0.02  # even 1 m from the surface, paths that differ by less ha
 _PER_BEAMWIDTH, _PER_SPEED_CELL = 3, 2.5  # grid points, between which a peak keeps more than `GRID_LOSS`
 _CURVATURE_STEP_CELLS = 0.6  # likewise
 _TILES_PER_CELL, _MAX_TILES = 3, 9  # along each axis: the more curvature, the more a lens changes with direction
+_LENS_COSINE, _LENS_CELLS = 0.1, 0.2  # a lens rounded so loses about 1 %, and serves the next frame from its place
+_ECHO_BEND = 0.8  # of the line of sight's curvature: an echo comes from a little further, and more from the side
 _MAX_SPEEDS = 4096  # to each side, which bounds the memory
 _FAINT_BEAM = 0.3  # of the typical power: a fainter beam is mostly noise, and is not raised to the rest
 _LEAST_BEAMS = 40  # random beams need about so many for a direction to stand out
@@ -58,12 +60,32 @@ class _Place(NamedTuple):
     shadowed: bool
 
 
+class _Lens(NamedTuple):
+    """All that a grid for echoes depends on."""
+
+    scenario: Scenario
+    ends: bytes
+
+
 def nearness(ranging: Ranging, delay_s: float) -> float:
     """The most curvature that a path of this delay can have, in cells."""
     scenario = ranging.observation.scenario
     nearest = ranging.curvature(delay_s, candidate_directions(scenario, ranging.codebook).cosines).max()
     from_bs = 1 / geometry.distance(scenario.bs_position_m, scenario.ris_position_m)
     return float((nearest + from_bs) / cells(scenario)[CURVATURE])
+
+
+def focused_candidates(scenario: Scenario, codebook: Codebook, sight: Array) -> Candidates:
+    """All directions, for echoes of this line of sight. Plane waves would miss them as they miss it."""
+    steps = np.array([_LENS_COSINE, _LENS_COSINE, _LENS_CELLS * cells(scenario)[CURVATURE]])
+    ends = steps * np.round(sight[INCOMING.start : TURN.start].reshape(2, 3) * (1, 1, _ECHO_BEND) / steps)
+
+    def lensed() -> Codebook:
+        bend_m = wavefront.element_lengths(scenario, *ends) - wavefront.element_lengths(scenario, *ends * (1, 1, 0))
+        return Codebook(codebook.beams * wavefront.unit_phasors(-2 * np.pi / scenario.wavelength_m * bend_m))
+
+    own = codebook.cached(_Lens(scenario, ends.tobytes()), lensed, 1) if ends[:, -1].any() else codebook
+    return candidate_directions(scenario, own, everywhere=True)
 
 
 def _evened(values: Array) -> Array:

@@ -172,9 +172,9 @@ class Search:
         for _ in range(2):
             guides = [fit for fit in self.fits if effects(model_of(fit)).curvature]
             guides = [fit for fit in guides if abs(sight(fit)[SPEED]) < top_speed(self.scenario)]
-            if not guides or unexplained_share(guide := min(guides, key=lambda fit: fit.cost)) <= self._tolerated:
+            if not guides or self.unexplained_share <= self._tolerated:
                 return
-            yield scan.guided(by_delay, sight(guide)), by_delay
+            yield scan.guided(by_delay, sight(guide := min(guides, key=lambda fit: fit.cost))), by_delay
             if self.fits[0].cost >= guide.cost - SAME_LOBE_GAIN * guide.reflected.top_energy:
                 return
 

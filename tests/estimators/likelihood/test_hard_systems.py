@@ -135,6 +135,20 @@ def test_the_ellipsoid_covers_the_error_among_walls_without_being_huge(rng):
     assert len(squares) >= 15 and np.mean(np.less(squares, 7.8)) > 0.8 and np.median(ratios) < 4
 
 
+def test_echoes_by_a_large_surface_are_found_although_no_plane_wave_matches_them(rng):
+    """Across a metre of surface, the waves of a room are curved by several cells."""
+    scenario = SMALL.replace(carrier_hz=5e9, subcarrier_spacing_hz=1e6, ris_shape=(36, 36), bs_position_m=(2.5, 3, 0))
+    scenario, user = scenario.replace(n_symbols=160, tx_power_dbm=25), rs.User((-2, 3, -0.4), clock_bias_s=1e-7)
+    floor_and_ceiling = rs.room_rays(scenario, user, (-30, -0.02, -1.5), (30, 40, 1.9), -0.4)
+    rays = floor_and_ceiling._replace(bs_ris=rs.line_of_sight(scenario, user, rng).bs_ris)
+    for _ in range(3):
+        estimate = located(scenario, rs.random_codebook(scenario, rng), rng, user, rays=rays)
+        found = [(path.cosine_x, path.cosine_z) for path in estimate.paths if path.kind == "reflected"]
+        for height_m in (-0.4, -2.6, 4.2):  # the user, and its images in the floor and the ceiling
+            gaps = np.linalg.norm(found - rs.geometry.cosines(scenario, (-2, 3, height_m)), axis=1)
+            assert gaps.min() < 0.005
+
+
 def test_a_grid_that_an_earlier_frame_left_behind_changes_nothing(rng):
     scenario, user = SMALL.replace(ris_shape=(48, 48), cyclic_prefix_s=3e-5), rs.User((-0.6, 0.8, -0.5), (10, -20, 0))
     codebook = rs.random_codebook(scenario, rng)
