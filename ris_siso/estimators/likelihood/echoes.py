@@ -11,7 +11,6 @@ from scipy import ndimage
 from ...channel import BS_COSINES, BS_CURVATURE, COSINES, CURVATURE, DELAY, SPEED, delay_spread, doppler_rate
 from ...checks import Array
 from ...state import speed_limit, top_speed
-from ..candidates import allowed
 from ..tones import column_powers, delay_fft_size, noise_quantile, taper
 from . import search
 from .fit import DIRECT, NUDGE, POLISH, REFLECTED, UNTANGLE, Fit, refine, rewindowed
@@ -26,7 +25,6 @@ from .tuning import (
     CROWD_CELLS,
     FALSE_ALARM,
     HIDING_NOISE,
-    IMPLAUSIBLE,
     MAX_PATHS,
     MERGED_CELLS,
     NEARBY_PRICE,
@@ -36,7 +34,6 @@ from .tuning import (
     REFERENCE_FLOOR,
     SHARP_ENERGY,
     TOGETHER_SHARE,
-    WEAKEST_CLOSE,
     WEAKEST_FIRST,
     threshold,
 )
@@ -223,35 +220,8 @@ def add_reflected(fit: Fit) -> Fit:
     wide = Fit([direct.held if direct.codebook.paired else direct, replace(paths, window=window)], fit.noise)
     free = PLANE_FREE.copy()
     free[CURVATURE] = paths.free[fit.reflected.first, CURVATURE]
-    wide = _best_aliases(_grow(wide, REFLECTED, _propose_reflected, free))
+    wide = _grow(wide, REFLECTED, _propose_reflected, free)
     return fit if len(wide.reflected) == len(paths) else Fit([direct, wide.reflected.paths], fit.noise)
-
-
-def _aliases(paths: Paths, path: Array) -> list[Array]:
-    twins = search.twins(paths.window.scenario, paths.codebook, path)
-    return [twin for twin in twins if np.hypot(*(twin[COSINES] + twin[BS_COSINES])) <= 2]
-
-
-def _best_aliases(fit: Fit) -> Fit:
-    """Only squint tells a path from its grating lobes, and faintly; so judge the close ones again, among the rest.
-
-    One that is strong enough to be the line of sight is put where the user can be, unless the frame objects.
-    """
-    reflected, window = fit.reflected, fit.reflected.paths.window
-    lags = np.abs(reflected.parameters - reflected.line_of_sight)[:, DELAY] / window.cells[DELAY]
-    near = reflected.energies * (lags < 1) * (np.arange(len(lags)) != reflected.first)
-    strong = near > WEAKEST_CLOSE * reflected.energies[reflected.first]
-    for i in np.flatnonzero(strong | ((near == near.max()) & (near > 0))):
-        for twin in _aliases(reflected.paths, reflected.parameters[i]):
-            parameters = fit.reflected.parameters.copy()
-            cosines = np.array([parameters[i, COSINES], twin[COSINES]])
-            before, after = allowed(window.scenario, reflected.paths.codebook, cosines, window.cells[COSINES] / 2)
-            parameters[i, COSINES] = twin[COSINES]
-            other = fit.having(REFLECTED, replace(fit.reflected.paths, parameters=parameters))
-            benefit = strong[i] * (int(after) - int(before)) * IMPLAUSIBLE * misfit_level(fit, REFLECTED)
-            if other.cost - other.promise - benefit < fit.cost - fit.promise:
-                fit = refine(other, fit.noise, n_steps=2)
-    return fit
 
 
 def _propose_reflected(fit: Fit) -> Proposal:
@@ -278,9 +248,9 @@ def _propose_reflected(fit: Fit) -> Proposal:
     best = scores.argmax()
     start = search.plane_path(scenario, delays_s[row], tried_m_s[columns[best]], candidates.cosines[best])
     start[[BS_CURVATURE, CURVATURE]] = first[[BS_CURVATURE, CURVATURE]]
-    found = (
-        search.at_best_delay(window, codebook, residual, path, echo=True) for path in [start, *_aliases(paths, start)]
-    )
+    # Only squint tells a path from its grating lobes. No sum of two cosines exceeds 2.
+    twins = [own for own in search.twins(scenario, codebook, start) if np.hypot(*own[COSINES] + own[BS_COSINES]) <= 2]
+    found = (search.at_best_delay(window, codebook, residual, path, echo=True) for path in [start, *twins])
     start, energy = max(found, key=lambda pair: pair[1])
     # What is left of other echoes at this delay is noise to this one.
     level = max(fit.noise, power[row] * (1 - scores[best] ** 2))

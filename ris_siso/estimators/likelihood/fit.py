@@ -193,13 +193,6 @@ class Fit:
         return product(np.concatenate(lefts).T, np.concatenate(rights))
 
     @property
-    def promise(self) -> float:
-        """What a Gauss-Newton step should take off the cost."""
-        return float(
-            self.gradient @ np.linalg.solve(self.hessian + self.noise * np.eye(len(self.cells)), self.gradient)
-        )
-
-    @property
     def _freedom(self) -> tuple[Array, Array, Array]:
         """The inverse Hessian's diagonal; each gain's own variance; and what moving the parameters adds to that."""
         moves = self._following * (self.gains[self.owners] * self.cells)
