@@ -29,12 +29,7 @@ def _standing(observation: Observation, codebook: Codebook, models: tuple[str, .
 
 def _moving(observation: Observation, codebook: Codebook, models: tuple[str, ...]) -> tuple[Estimate, Located]:
     outcome = solve_frame(observation, codebook, models)
-    result = estimate_from(outcome.measurement, outcome.solution)
-    if outcome.solution.fit.observation.speed_std_m_s and not result.reliable:  # perhaps the radio was not to blame
-        trusting = solve_frame(observation, codebook, models, trust_radio=True)
-        if (other := estimate_from(trusting.measurement, trusting.solution)).reliable:
-            return other, trusting.solution
-    return result, outcome.solution
+    return estimate_from(outcome.measurement, outcome.solution), outcome.solution
 
 
 def measure(observation: Observation, codebook: Codebook, model: str | None = None) -> Measurement:

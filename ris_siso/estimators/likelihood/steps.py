@@ -13,6 +13,7 @@ import numpy as np
 from ...codebooks import Codebook
 from ...effects import effects
 from ..observation import Observation
+from ..tones import column_powers
 from . import echoes
 from .choice import MODELS, Outcome, best_model
 from .fit import CONVERGE, DIRECT, POLISH, REFLECTED, TRY, Fit, refine
@@ -20,7 +21,7 @@ from .lobes import Found, ever_better, find_reflection
 from .misfit import excess, leaves_distant_path, leaves_only_noise, misfit_level, unexplained_share
 from .radio import Reference, is_unsteady
 from .search import find_direct, has_direct_path
-from .tuning import HOPELESS_SHARE, MOSTLY_EXPLAINED, NEGLIGIBLE
+from .tuning import HOPELESS_SHARE, MOSTLY_EXPLAINED, NEGLIGIBLE, REFERENCE_PRICE
 from .wavefronts import as_model, model_of
 
 _SLOWEST = 0.1  # the least share of what remains that a round of `settle` is taken to remove
@@ -85,6 +86,13 @@ class _Account(Found):
         return self.settled or (
             unexplained_share(self.fit) < MOSTLY_EXPLAINED and self.fit.direct.paths.codebook.paired
         )
+
+    @property
+    def left(self) -> float:
+        """The residual's energy in the frame as it was received, as if no subcarrier had been given up."""
+        observation, reference = self.fit.observation, self.frame.reference
+        powers = column_powers(observation.samples - self.fit.frame) * len(observation.samples) / observation.n_used
+        return float(np.sum(powers * np.abs(reference.gains if reference else 1) ** 2))
 
     def having(self, fit: Fit) -> "_Account":
         return replace(self, fit=self.frame.settle(fit))
@@ -165,16 +173,29 @@ def _with_fresh_echoes(fit: Fit, model: str) -> Fit:
     return echoes.add_reflected(refine(alone, misfit_level(alone, REFLECTED), n_steps=TRY))
 
 
-def solve_frame(
-    observation: Observation, codebook: Codebook, models: Sequence[str] = MODELS, trust_radio: bool = False
-) -> Outcome:
+def _reference_pays(steadied: _Account, plain: _Account) -> bool:
+    """Whether a reference explains more than its free numbers take of any noise and of any echo that is left."""
+    fit = steadied.fit
+    left = fit.observation.scenario.n_symbols * fit.noise + excess(fit, DIRECT) + excess(fit, REFLECTED)
+    return plain.left - steadied.left > REFERENCE_PRICE * left
+
+
+def _explained(account: _Account, proposals: Sequence[Callable[[_Account], _Account]]) -> _Account:
+    """After each proposal in turn, until only noise is left."""
+    if not proposals or leaves_only_noise(account.fit):
+        return account
+    offered = proposals[0](account)
+    best = _explained(offered, proposals[1:])
+    if best is offered or bool(offered.frame.reference) == bool(account.frame.reference):
+        return best
+    # Echoes leave the same signs as an unsteady radio, so both accounts get theirs before they are compared.
+    plain = _explained(account, proposals[1:])
+    return best if _reference_pays(best, plain) else plain
+
+
+def solve_frame(observation: Observation, codebook: Codebook, models: Sequence[str] = MODELS) -> Outcome:
     """All paths, with a reference for each symbol if the frame calls for one; then the model and the user."""
-    account = _two_paths(_Frame(observation), codebook, models)
-    for propose in PROPOSALS:
-        if leaves_only_noise(account.fit):
-            break
-        if not (trust_radio and propose is _unsteady_radio):
-            account = propose(account)
+    account = _explained(_two_paths(_Frame(observation), codebook, models), PROPOSALS)
     account = _another_lobe(account)  # even a perfect fit may have rivals
     fit, lead = account.fit, account.lead
     outcome = best_model(fit, lead, models)

@@ -123,6 +123,9 @@ HARMLESS_BEND = 1e-4
 
 # An unsteady radio.
 
+REFERENCE_PRICE = 3.0
+"""A reference has three numbers for each symbol. Each takes half a noise variance by chance, and must gain twice that.
+Together they can take most of what echoes leave, so they must also gain three times what remains of that."""
 SURE = 6.0
 """The standard deviations at which two speeds differ. Echoes make their errors far from Gaussian."""
 NEARLY_ALL = 0.9
