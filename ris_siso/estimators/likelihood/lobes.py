@@ -24,6 +24,7 @@ from .tuning import (
     DIFFUSE_EXPLAINED,
     HOPELESS_SHARE,
     LOBE_MARGIN,
+    LOOKS_FITTED,
     MOSTLY_EXPLAINED,
     NEAR_CELLS,
     NEAR_PER_M,
@@ -98,7 +99,7 @@ class Search:
         """Whether no other start can do better. Aimed beams are so alike that only a perfect fit shows that."""
         if not self.detected or self.unexplained_share > (0 if self.codebook.prior else DIFFUSE_EXPLAINED):
             return False
-        return search.has_plausible_speed(self.fits[0]) and RIVAL_REACH < surprise(self.fits[0]) < np.inf
+        return search.has_plausible_speed(self.fits[0]) and RIVAL_REACH < surprise(self.fits[0], LOOKS_FITTED) < np.inf
 
     @property
     def _tolerated(self) -> float:

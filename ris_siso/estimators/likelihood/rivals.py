@@ -37,7 +37,7 @@ def one_each(fits: Sequence[Fit]) -> list[Fit]:
     return kept
 
 
-def surprise(fit: Fit) -> float:
+def surprise(fit: Fit, n_fitted: float = 1) -> float:
     """The lead over the directions and speeds that are too many to fit one by one. Infinite if there are none.
 
     Of anything at all that n independent beams see, a given direction explains a share s or more with the probability
@@ -49,7 +49,7 @@ def surprise(fit: Fit) -> float:
     n_directions, n_looks = np.prod(across, where=np.logical_not(codebook.blind_axes)), codebook.diversity
     n_unlisted = n_directions * search.n_speeds(fit, n_looks) - N_LISTED
     snr = group.switched[group.first] / misfit_level(fit, LAST)
-    return float((n_looks - 1) * np.log1p(snr / n_looks) - np.log(n_unlisted)) if n_unlisted > 0 else np.inf
+    return float((n_looks - n_fitted) * np.log1p(snr / n_looks) - np.log(n_unlisted)) if n_unlisted > 0 else np.inf
 
 
 def most_likely(fits: Sequence[Fit], direct: Paths) -> tuple[Fit, float]:
