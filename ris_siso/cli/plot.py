@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy  # loads `signal` on first use, as it is slow to import
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
@@ -34,7 +33,7 @@ def _delay_profile(axes: Axes, observation: Observation, estimate: Estimate) -> 
     scenario, channel, period_s = observation.scenario, estimate.channel, observation.delay_period_s
     n_bins = fft.next_fast_len(4 * scenario.n_subcarriers)
     centred = observation.samples.T[:64] * delay_vector(scenario, -channel.direct_delay_s)
-    spectra = fft.ifft(centred * scipy.signal.windows.hann(scenario.n_subcarriers), n_bins)
+    spectra = fft.ifft(centred * np.hanning(scenario.n_subcarriers), n_bins)
     spectra *= slow_time_vector(scenario, -channel.direct_speed_m_s)[:64, None]
     lags_ns = 1e9 * fft.fftshift(fft.fftfreq(n_bins, scenario.subcarrier_spacing_hz))
     lag_ns = 1e9 * float(geometry.wrap(channel.reflected_delay_s - channel.direct_delay_s, period_s))

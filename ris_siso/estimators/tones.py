@@ -3,7 +3,6 @@
 from functools import lru_cache
 
 import numpy as np
-import scipy  # loads `signal` on first use, as it is slow to import
 from scipy import fft
 from scipy.special import gammainccinv
 
@@ -25,8 +24,9 @@ def doppler_fft_size(n_samples: int) -> int:
 
 @lru_cache(maxsize=16)
 def taper(n_samples: int) -> Array:
-    """A window of norm one with very low sidelobes, so that each tone makes one peak."""
-    window = scipy.signal.windows.nuttall(n_samples + 2)[1:-1]
+    """Nuttall's window, of norm one. Its sidelobes are so low that each tone makes one peak."""
+    angles_rad = np.linspace(-np.pi, np.pi, n_samples + 2)[1:-1]  # scipy.signal has it, but takes a second to import
+    window = np.cos(np.outer(angles_rad, range(4))) @ (0.3635819, 0.4891775, 0.1365995, 0.0106411)
     return (window / np.linalg.norm(window)).astype(np.float32)
 
 

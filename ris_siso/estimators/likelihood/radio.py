@@ -7,7 +7,6 @@ path shows them, leaves the frame of an ideal radio in which the direct path sta
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy  # loads `signal` on first use, as it is slow to import
 from numpy.polynomial import Polynomial
 from scipy import fft
 
@@ -19,7 +18,7 @@ from ...scenario import Scenario
 from ...state import TOP_SPEED_M_S, speed_limit
 from ...wavefront import unit_phasors
 from ..observation import Observation, sampled_symbols
-from ..tones import delay_fft_size
+from ..tones import delay_fft_size, taper
 from .fit import DIRECT, Fit
 from .misfit import excess
 from .search import direct_speed
@@ -46,8 +45,8 @@ def _earliest_delays(observation: Observation, symbols: Array) -> Array:
     """In each of these symbols on its own, the delay of the earliest peak that is not too weak for a line of sight."""
     scenario, n_bins = observation.scenario, delay_fft_size(observation.scenario)
     bin_s = 1 / (n_bins * scenario.subcarrier_spacing_hz)
-    taper = scipy.signal.windows.hann(scenario.n_subcarriers + 2)[1:-1].astype(np.float32)  # sidelobes 31 dB down
-    heights = np.abs(fft.ifft(observation.columns(symbols) * taper, n_bins, overwrite_x=True))
+    hann = np.hanning(scenario.n_subcarriers + 2)[1:-1].astype(np.float32)  # sidelobes 31 dB down
+    heights = np.abs(fft.ifft(observation.columns(symbols) * hann, n_bins, overwrite_x=True))
     # Further ahead than a quarter of the period, a peak may as well be an alias of a late one.
     n_before = int(min(geometry.longest_excess_delay(scenario), observation.alias_delay_s / 4) / bin_s) + 2
     bins = heights.argmax(axis=1)[:, None] + np.arange(-n_before, 2)
@@ -125,10 +124,10 @@ def is_unsteady(fit: Fit) -> bool:
         if drifting + leaking > NEARLY_ALL * excess(fit, DIRECT):
             return True
     halves = np.array([left[:, :-1:2] + code * left[:, 1::2] for code in (1, -1)]) / np.sqrt(2)
-    taper = scipy.signal.windows.nuttall(halves.shape[-1] + 2)[1:-1]
-    sums, differences = np.median(np.abs(fft.fft(halves * taper)) ** 2, axis=-1) / (np.log(2) * taper @ taper)
+    n_pairs = halves.shape[-1]
+    sums, differences = np.median(np.abs(fft.fft(halves * taper(n_pairs))) ** 2, axis=-1) / np.log(2)
     # The median of n tapered powers scatters by about 2 / sqrt(n); this allows it five times that.
-    rough = sums > fit.noise * (1 + 10 / np.sqrt(len(taper)))
+    rough = sums > fit.noise * (1 + 10 / np.sqrt(n_pairs))
     return bool(np.any(rough & (sums > ROUGH_SUMS * differences * fit.direct.paths.codebook.paired)))
 
 
