@@ -17,7 +17,6 @@ from .solve import Located, solve_user
 from .tuning import CONVERGED, GROSS_DISAGREEMENT, MAX_DISAGREEMENT
 from .window import half_duration
 
-_SETTLED_CELLS = 1e-3  # a blind cosine that moves by less changes nothing that the frame shows
 _ACCELERATIONS = [ACCELERATION, state.N_DIRECT + ACCELERATION]
 _BAND = np.linspace(-0.5, 0.5, 257)  # enough points for a lag of a hundred cells
 _LEAST_KEPT = 0.1  # of the reflected path, beside a reference: its profiles still tell it from the direct one
@@ -101,19 +100,19 @@ def weigh(fit: Fit, channel: str, direct_path: bool, levels: Array) -> tuple[Evi
     return Evidence(observation.scenario, channel, parameters, full, pull, direct_path, *unseen), linked, following
 
 
-def _with_free_turn(fit: Fit) -> Fit:
-    """However faintly the frame shows the turn, it may count now that the state holds it in check."""
-    paths = fit.reflected.paths
+def _set_free(fit: Fit, turning: bool) -> Fit:
+    """However faintly the frame shows the turn, or a cosine to which the profiles are blind, they may count now that
+    the state holds them in check. Held at a guess, they would pass its error on to the rest."""
+    paths, first = fit.reflected.paths, fit.reflected.first
     free = paths.free.copy()
-    free[fit.reflected.first, TURN] = True
+    free[first, COSINES], free[first, TURN] = True, free[first, TURN] | turning
     return fit if (free == paths.free).all() else fit.having(REFLECTED, replace(paths, free=free))
 
 
 def locate_user(fit: Fit, channel: str, levels: Array, give_up_above: float = np.inf) -> Solution:
     """The state that fits both paths. If there is none on the spherical channel, the surface alone may still know."""
     direct_path, curved = has_direct_path(fit), effects(channel).curvature
-    if curved and not fit.observation.still:
-        fit = _with_free_turn(fit)
+    fit = _set_free(fit, curved and not fit.observation.still)
     solution = _follow(fit, channel, levels, give_up_above, direct_path)
     if not curved or (solution.solved and solution.disagreement < GROSS_DISAGREEMENT):
         return solution
@@ -122,19 +121,6 @@ def locate_user(fit: Fit, channel: str, levels: Array, give_up_above: float = np
     # A contradiction counts against this model, but not so much that plane waves win a curved frame.
     cost = min(solution.cost, fit.cost) + MAX_DISAGREEMENT * levels[REFLECTED]
     return replace(solution, cost=cost)
-
-
-def _aimed(fit: Fit, cosines: Array) -> Fit | None:
-    """With a cosine that the fit holds, since the profiles are blind to it, moved here; None if it is here."""
-    paths, first = fit.reflected.paths, fit.reflected.first
-    if paths.free[first, COSINES].all():
-        return None
-    step = np.where(paths.free[first, COSINES], 0, cosines - paths.parameters[first, COSINES])
-    if np.all(np.abs(step) < _SETTLED_CELLS * paths.window.cells[COSINES]):
-        return None
-    parameters = paths.parameters.copy()
-    parameters[first, COSINES] += step
-    return fit.having(REFLECTED, replace(paths, parameters=parameters))
 
 
 def _follow(fit: Fit, channel: str, levels: Array, give_up_above: float, direct_path: bool) -> Solution:
@@ -154,9 +140,6 @@ def _follow(fit: Fit, channel: str, levels: Array, give_up_above: float, direct_
         # A small step changes the frame linearly, up to its square. What a large one promises is not believed.
         linear = (2 * longest_cells) ** 4 * fit.reflected.top_energy < CONVERGED * levels[REFLECTED]
         solution = Solution(**vars(found), fit=fit, evidence=evidence, cost=cost if linear else max(cost, fit.cost))
-        if aimed := _aimed(fit, values[state.COSINES]):
-            fit = aimed
-            continue
         if not curved or linear or cost - change > give_up_above or np.abs(step[linked]).max() > 1:
             break
         step[~linked] /= max(1.0, 2 * np.abs(step[~linked]).max(initial=0))
