@@ -12,7 +12,7 @@ from .codebooks import Codebook
 from .estimators import measure
 from .measurement import Evidence, Measurement
 from .scenario import Scenario
-from .solver import Residual, least_squares, scaled, standard
+from .solver import eliminating, least_squares, scaled, standard
 
 START_DOUBT = {"ris_rotation_std_deg": 2.0, "ris_position_std_m": 0.2, "ris_delay_std_s": 5e-9}
 """How far off a surface hung by hand may be. A scenario may declare more."""
@@ -64,30 +64,27 @@ def _fit_pose(
     """What all frames share, with each frame's own unknowns. A frame and its point count by their weight."""
     along, c = np.eye(state.N_STATE), scenario.light_speed_m_s
     clocked = scenario.known_clock_bias_s is not None
-    shared = {"pose": state.declared_doubt(scenario.replace(oscillator_std_ppm=0, known_clock_bias_s=None))}
+    pose = {"pose": state.declared_doubt(scenario.replace(oscillator_std_ppm=0, known_clock_bias_s=None))}
     offset_m_s = state.speed_per_ppm(scenario) * (scenario.oscillator_std_ppm if clocked else state.MAX_OSCILLATOR_PPM)
     own = {
         "point": along[:, state.POSITION] * survey_std_m,
         "velocity": along[:, state.VELOCITY] * state.top_speed(scenario) * (not scenario.at_rest),
         "oscillator": along[:, [state.OSCILLATOR]] * offset_m_s,
     }
-    start: dict[str, Array] = {}
-    residuals: list[Residual] = []
-    owners = []
-    for i, (one, position_m) in enumerate(zip(evidence, positions_m, strict=True)):
-        doubted = {f"{name} {i}": axes for name, axes in own.items() if axes.any()}
-        clock = "clock" if clocked else f"clock {i}"  # free, since a cable may have any length
-        unknowns = state.Unknowns(np.pad(position_m, (0, 12)), shared | doubted | {clock: along[:, [state.CLOCK]]}, ())
-        values = {name: np.zeros(axes.shape[1]) for name, axes in unknowns.axes.items()}
+    doubted = {name: axes for name, axes in own.items() if axes.any()}
+    axes = pose | {"clock": along[:, [state.CLOCK]]} | doubted  # the clock is free, since a cable may have any length
+    shared, starts, residuals = ("pose", "clock") if clocked else ("pose",), [], []
+    for one, position_m, weight in zip(evidence, positions_m, weights, strict=True):
+        unknowns = state.Unknowns(np.pad(position_m, (0, 12)), axes, ())
+        values = {name: np.zeros(own.shape[1]) for name, own in axes.items()}
         (expected,) = state.line_of_sight_parameters(scenario, unknowns.known[None], one.channel)
-        values[clock] += c * (one.parameters - expected)[state.N_DIRECT]
-        start = values | start
-        residuals += [scaled(part, weights[i]) for part in (one.residual(unknowns), *map(standard, doubted))]
-        owners += [i] * (1 + len(doubted))
-    best = least_squares(start, [*residuals, standard("pose")])
-    wanted = {name: axes[_SHARED] for name, axes in (shared | {"clock": along[:, [state.CLOCK]]}).items()}
-    errors = np.sum([axes @ best.values[name] for name, axes in wanted.items() if name in start], axis=0)
-    return _Pose(errors, best.covariance(wanted), np.bincount(owners, best.misfits[:-1]) / weights**2)
+        values["clock"] += c * (one.parameters - expected)[state.N_DIRECT]
+        starts.append({name: values.pop(name) for name in shared})
+        residuals.append(scaled(eliminating(values, [one.residual(unknowns), *map(standard, doubted)]), weight))
+    best = least_squares(starts[0], [*residuals, standard("pose")])
+    wanted = {name: axes[name][_SHARED] for name in shared}
+    errors = np.sum([wanted[name] @ best.values[name] for name in shared], axis=0)
+    return _Pose(errors, best.covariance(wanted), best.misfits[:-1] / weights**2)
 
 
 def _fit_robustly(scenario: Scenario, evidence: Sequence[Evidence], positions_m: Array, survey_std_m: float) -> _Pose:

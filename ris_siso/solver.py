@@ -47,6 +47,17 @@ class Optimum:
         return covariance_from_root(self.root, side_by_side(sensitivities, self.values))
 
 
+def _linearized(residuals: Sequence[Residual], values: Values) -> tuple[Sequence[Array], Array]:
+    parts, slopes = zip(*(residual(values) for residual in residuals), strict=True)
+    return parts, np.vstack([side_by_side(own, values) for own in slopes])
+
+
+def _mimicking(root: Array, wanted: Array) -> Array:
+    """The step that comes closest to having this effect on the misfits, or one for each column."""
+    norms = np.linalg.norm(root, axis=0) + 1e-150
+    return (np.linalg.lstsq(root / norms, wanted, 1e-10)[0].T / norms).T
+
+
 def least_squares(
     start: Values, residuals: Sequence[Residual], overshoot: Callable[[Values, Values], float] | None = None
 ) -> Optimum:
@@ -55,16 +66,39 @@ def least_squares(
     `overshoot(values, step)` says how many times too long a step is for the residuals to be nearly linear over it.
     """
     values, lengths = dict(start), {name: len(own) for name, own in start.items()}
+    before, caution = np.inf, 0.5
     for _ in range(_MAX_STEPS):
-        parts, slopes = zip(*(residual(values) for residual in residuals), strict=True)
-        root, misfits = np.vstack([side_by_side(own, values) for own in slopes]), np.concatenate(parts)
-        norms = np.linalg.norm(root, axis=0) + 1e-150
-        whole = -np.linalg.lstsq(root / norms, misfits, 1e-10)[0] / norms
+        parts, root = _linearized(residuals, values)
+        whole = -_mimicking(root, misfits := np.concatenate(parts))
         step, change = cut(whole, lengths), root @ whole
-        shortened_by = max(1.0, overshoot(values, step)) if overshoot else 1.0
+        # One step may climb the side of a curved valley. If more do, they swing across it, and are halved each time.
+        caution, before = caution * (2 if misfits @ misfits > before else 1), misfits @ misfits
+        shortened_by = max(1.0, caution, overshoot(values, step) if overshoot else 1.0)
         values = {name: own + step[name] / shortened_by for name, own in values.items()}
         if change @ change < _SETTLED:
             misfits = misfits + change
             break
     each = np.split(misfits, np.cumsum([len(part) for part in parts])[:-1])
     return Optimum(values, np.array([part @ part for part in each]), root)
+
+
+def eliminating(start: Values, residuals: Sequence[Residual]) -> Residual:
+    """These residuals as one, for one run of `least_squares`. The unknowns of `start` are private, and follow the rest.
+
+    Frames that each have unknowns of their own then cost in proportion to their number, and not to its cube.
+    """
+    lengths, own = {name: len(value) for name, value in start.items()}, np.hstack([[], *start.values()])
+    line: Array | None = None  # the private values, as a linear function of the shared ones and 1
+
+    def misfits(shared: Values) -> tuple[Array, Values]:
+        nonlocal own, line
+        at = np.hstack([*shared.values(), 1])
+        own = own if line is None else line @ at
+        parts, root = _linearized(residuals, {**cut(own, lengths), **shared})
+        by_own, rest = np.hsplit(np.column_stack([root, np.concatenate(parts)]), [len(own)])
+        line = -_mimicking(by_own, rest)
+        rest = rest + by_own @ line
+        line[:, -1] += own - line[:, :-1] @ at[:-1]
+        return rest[:, -1], cut(rest, {name: len(value) for name, value in shared.items()})
+
+    return misfits

@@ -80,7 +80,10 @@ def test_a_declared_survey_error_is_covered_by_three_points(rng):
     assert 0.4 < np.sqrt(np.mean(np.square(ratios))) < 1.6
 
 
-def test_a_bench_with_columns_one_arc_no_direct_path_and_long_cables(rng):
+@pytest.mark.parametrize("seed", range(8))
+def test_a_bench_with_columns_one_arc_no_direct_path_and_long_cables(seed):
+    """So strong a path shows a little even of the cosine to which columns are blind."""
+    rng = np.random.default_rng(seed)
     band = {"carrier_hz": 3.5e9, "subcarrier_spacing_hz": 4e6, "n_subcarriers": 51, "n_symbols": 14}
     facts = {"at_rest": True, "known_clock_bias_s": 0.0, "known_height_m": 0.0, "known_height_std_m": 0.01}
     drawn = rs.Scenario(ris_shape=(16, 16), bs_position_m=(-3, 5, 0), symbol_times_s=np.arange(14), **band, **facts)
@@ -101,5 +104,5 @@ def test_a_bench_with_columns_one_arc_no_direct_path_and_long_cables(rng):
     assert found.ris_delay_std_s > 1e-9  # without a direct path, nothing tells the surface's delay from the cables'
     for frame, user in (sweep_at(55), sweep_at(101, 4.0)):
         estimate = rs.locate(frame, found, codebook)
-        assert estimate.reliable and error_m(estimate, user) < 3 * expected_m(estimate) < 0.15
+        assert estimate.reliable and error_m(estimate, user) < 2 * expected_m(estimate) < 0.04
         assert error_m(rs.locate(frame, drawn, codebook), user) > 5 * expected_m(estimate)

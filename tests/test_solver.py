@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ris_siso.solver import least_squares, scaled, standard
+from ris_siso.solver import eliminating, least_squares, scaled, standard
 
 ANCHORS_M = np.array([(0, 0), (10, 0), (0, 10), (10, 10)])
 
@@ -51,3 +51,29 @@ def test_a_scaled_residual_counts_by_the_square_of_its_weight():
     says = [linear({"x": np.eye(1)}, np.array([value])) for value in (0.0, 10.0)]
     best = least_squares({"x": np.zeros(1)}, [says[0], scaled(says[1], 2)])
     assert best.values["x"] == pytest.approx(8) and best.covariance({"x": np.eye(1)}) == pytest.approx(0.2)
+
+
+@pytest.mark.parametrize("n_private", [0, 2])
+def test_private_unknowns_drop_out_without_changing_the_result(n_private, rng):
+    frames = [
+        (rng.standard_normal((6, 3)), rng.standard_normal((6, n_private)), rng.standard_normal(6)) for _ in "abcd"
+    ]
+    shared, private = {"shared": np.zeros(3)}, {f"own {i}": np.zeros(n_private) for i in range(4)}
+    each = [linear({"shared": a, name: b}, observed) for name, (a, b, observed) in zip(private, frames, strict=True)]
+    whole = least_squares(shared | private, each)
+    reduced = least_squares(
+        shared, [eliminating({name: private[name]}, [own]) for name, own in zip(private, each, strict=True)]
+    )
+    np.testing.assert_allclose(reduced.values["shared"], whole.values["shared"])
+    np.testing.assert_allclose(reduced.misfits, whole.misfits)
+    np.testing.assert_allclose(*(best.covariance({"shared": np.eye(3)}) for best in (reduced, whole)))
+
+
+def test_steps_that_swing_ever_wider_are_shortened():
+    """Around the optimum at zero, each whole step of Gauss-Newton would double the error."""
+
+    def bent(values):
+        (x,) = values["x"]
+        return 30 * np.array([x + 1, x - 1 - 2 * x**2]), {"x": 30 * np.array([[1], [1 - 4 * x]])}
+
+    assert least_squares({"x": np.array([0.05])}, [bent]).values["x"] == pytest.approx(0, abs=0.005)
