@@ -16,7 +16,7 @@ from . import search
 from .fit import DIRECT, NUDGE, POLISH, REFLECTED, UNTANGLE, Fit, refine, rewindowed
 from .grids import focused_candidates
 from .misfit import misfit_level
-from .model import PLANE_FREE, Paths
+from .model import PLANE_FREE
 from .tuning import (
     ABREAST_CELLS,
     AHEAD_CELLS,
