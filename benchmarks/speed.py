@@ -12,6 +12,7 @@ import time
 import tracemalloc
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import cycle
 from pathlib import Path
 from types import ModuleType
@@ -171,7 +172,26 @@ def scaling(packages: Sequence[ModuleType], kind: str) -> None:
     peaks = {name: np.array([peak_bytes(own[name]) for own in calls]) for name in changes}
     for name in list(changes)[1:]:
         report(f"ten times the {name}: time", costs[name] / costs["Table I"], "x", 11)
-        report(f"ten times the {name}: memory", peaks[name] / peaks["Table I"], "x", 11)
+        report(f"ten times the {name}: memory", peaks[name] / peaks["Table I"], "x", 10)
+
+
+def more_frames() -> None:
+    """Ten frames against a hundred, of a system that is so small that locating does not hide the rest."""
+    scenario = rs.Scenario(subcarrier_spacing_hz=960e3, n_subcarriers=300, n_symbols=64, ris_shape=(24, 16))
+    rng, user, scenario = np.random.default_rng(0), rs.User((-3, 4, -2)), scenario.replace(tx_power_dbm=30)
+    codebook, points_m = rs.random_codebook(scenario, rng), rng.uniform((-4, 2, -2), (0, 6, 2), (100, 3))
+    standing = [rs.simulate(scenario, codebook, user, rng, "spherical") for _ in points_m]
+    surveyed = [rs.simulate(scenario, codebook, rs.User(point_m), rng, "spherical") for point_m in points_m]
+    jobs: dict[str, Callable[[int], object]] = {
+        "locate and combine": lambda n: rs.combine([rs.locate(frame, scenario, codebook) for frame in standing[:n]]),
+        "joint_bounds": lambda n: rs.joint_bounds([(scenario, codebook)] * n, user),
+        "calibrate": lambda n: rs.calibrate(surveyed[:n], scenario, codebook, points_m[:n], survey_std_m=0.01),
+    }
+    print("\nten times the frames")
+    for name, job in jobs.items():
+        seconds = median_seconds({n: partial(job, n) for n in (10, 100)}, 5)
+        report(f"{name}: time", seconds[100] / seconds[10], "x", 11)
+        report(f"{name}: memory", peak_bytes(partial(job, 100)) / peak_bytes(partial(job, 10)), "x", 10)
 
 
 def run_sweep(workers: int, n_codebooks: int, n_noise: int) -> None:
@@ -212,4 +232,5 @@ if __name__ == "__main__":
             true_wavefront(codebook_kind)
             echoes(compared, codebook_kind, Path(*sys.argv[1:2] or ["../shared/data/factory"]))
             scaling(compared, codebook_kind)
+        more_frames()
     two_workers()
