@@ -41,7 +41,8 @@ def surprise(fit: Fit, n_fitted: float = 1) -> float:
     """The lead over the directions and speeds that are too many to fit one by one. Infinite if there are none.
 
     Of anything at all that n independent beams see, a given direction explains a share s or more with the probability
-    (1 - s)^(n - 1). So few beams prove little, however well they are explained.
+    (1 - s)^(n - 1). So few beams prove little, however well they are explained. A fit that moves until it
+    matches has more tries than a given direction, and so uses up `n_fitted` of the beams in place of one.
     """
     group, scenario = fit.groups[LAST], fit.observation.scenario
     codebook = group.paths.codebook

@@ -5,6 +5,10 @@ import pytest
 from cases import SMALL, error_m, expected_m, make_codebook
 
 import ris_siso as rs
+from ris_siso.estimators.likelihood.choice import MODELS
+from ris_siso.estimators.likelihood.lobes import find_reflection
+from ris_siso.estimators.likelihood.misfit import unexplained_share
+from ris_siso.estimators.likelihood.search import find_direct
 from ris_siso.estimators.likelihood.steps import fit_frame
 from ris_siso.estimators.observation import observe
 
@@ -35,6 +39,17 @@ def assert_at_the_bound(scenario, rng, n_frames, user=USER, hardware=None, **opt
 
 def test_six_strong_beams_find_the_one_right_lobe(rng):
     assert_at_the_bound(SMALL.replace(n_symbols=12, ris_shape=(40, 40), tx_power_dbm=60), rng, 6)
+
+
+@pytest.mark.parametrize(("n_symbols", "enough"), [(8, False), (40, True)])
+def test_a_perfect_fit_ends_the_search_only_if_it_has_beams_to_spare(n_symbols, enough, rng):
+    """Direction, speed and curvature can be moved until a wrong lobe matches four beams to 45 dB."""
+    scenario = SMALL.replace(n_symbols=n_symbols)
+    codebook = rs.random_codebook(scenario, rng)
+    scenario = at_snr(scenario, codebook, 45, rng)
+    direct = find_direct(observe(rs.simulate(scenario, codebook, USER, rng, "spherical"), scenario), codebook)
+    found = find_reflection(direct, MODELS, thorough=True)
+    assert not unexplained_share(found.fit) and found.settled == enough
 
 
 def test_a_large_surface_at_a_low_carrier_needs_neither_pairs_nor_a_wide_band(rng):
