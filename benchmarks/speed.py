@@ -115,7 +115,7 @@ def true_wavefront(kind: str) -> None:
         "  at 20 ppm, with a new phase in each symbol": (true.replace(oscillator_ppm=20, phase_jump_deg=180), None),
     }
     for name, (setting, limit) in rows.items():
-        costs = [in_t0([locating(rs, setting, i, clean_frame(setting, i))], 3)[0]["locate"] for i in range(3)]
+        costs = [in_t0([locating(rs, setting, i, clean_frame(setting, i))], 9)[0]["locate"] for i in range(3)]
         report(name, np.median(costs), "t0", limit)
 
 
@@ -168,7 +168,9 @@ def scaling(packages: Sequence[ModuleType], kind: str) -> None:
         {name: from_nothing(package, moving_user(package, codebook=kind, **change)) for name, change in changes.items()}
         for package in packages
     ]
-    costs, _ = in_t0(calls, 3)
+    # The machine takes back idle memory, and whichever package runs first would pay for its return. So one runs twice.
+    costs, _ = in_t0([calls[0], *calls], 3)
+    costs = {name: own[1:] for name, own in costs.items()}
     peaks = {name: np.array([peak_bytes(own[name]) for own in calls]) for name in changes}
     for name in list(changes)[1:]:
         report(f"ten times the {name}: time", costs[name] / costs["Table I"], "x", 11)
@@ -187,10 +189,16 @@ def more_frames() -> None:
         "joint_bounds": lambda n: rs.joint_bounds([(scenario, codebook)] * n, user),
         "calibrate": lambda n: rs.calibrate(surveyed[:n], scenario, codebook, points_m[:n], survey_std_m=0.01),
     }
+
+    def tenfold(job: Callable[[int], object]) -> None:
+        for _ in range(10):
+            job(10)
+
     print("\nten times the frames")
     for name, job in jobs.items():
-        seconds = median_seconds({n: partial(job, n) for n in (10, 100)}, 5)
-        report(f"{name}: time", seconds[100] / seconds[10], "x", 11)
+        # Ten short runs last as long as the long one, and so meet the same changes in the machine's speed.
+        seconds = median_seconds({"short": partial(tenfold, job), "long": partial(job, 100)}, 3)
+        report(f"{name}: time", 10 * seconds["long"] / seconds["short"], "x", 11)
         report(f"{name}: memory", peak_bytes(partial(job, 100)) / peak_bytes(partial(job, 10)), "x", 10)
 
 
