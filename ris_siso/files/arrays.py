@@ -275,8 +275,10 @@ def _mat(file: IO[bytes], head: bytes, size: int) -> list[Stored]:
         if place in plain:  # SciPy finds it by its name, which saves a copy
             content, mapped = file, memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))[place:]
         else:
-            mapped = (content := unpacked(file, head, place, order, max_bytes + 4096)).getbuffer()[len(head) :]
-        arrays_left -= count_arrays(mapped, order, arrays_left)
+            content = unpacked(file, head, place, order, max_bytes + 4096)
+            mapped = memoryview(content.getvalue())[len(head) :]
+        with mapped:  # or the count's closures would hold it until the next garbage collection
+            arrays_left -= count_arrays(mapped, order, arrays_left)
         content.seek(0)
         with warnings.catch_warnings():
             warnings.simplefilter("error", UserWarning)

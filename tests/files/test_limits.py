@@ -1,5 +1,6 @@
 """Small files that declare huge data are refused in little memory, and damaged ones with a message."""
 
+import gc
 import struct
 import tracemalloc
 import zipfile
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import psutil
 import pytest
 from captures import FREQUENCIES_HZ, REQUIRED, SAVERS, keysight, touchstone
 from scipy import io, sparse
@@ -208,3 +210,21 @@ def test_of_an_appended_variable_the_later_counts(save):
     np.testing.assert_array_equal(read_capture("c.mat", "s.toml").frame, Y)
     with open_arrays(Path("c.mat")) as arrays:
         assert sorted(arrays) == ["Y", "profiles", "run/note"]
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_a_mat_file_is_let_go_without_the_garbage_collector(compressed):
+    """A view that outlives its buffer's use locks the file on Windows, and prints an error on Python 3.14."""
+    io.savemat("large.mat", {"Y": np.ones((512, 512), complex)}, do_compression=compressed)
+    gc.disable()
+    tracemalloc.start()
+    try:
+        with open_arrays(Path("large.mat")) as arrays:
+            assert arrays["Y"]().sum() == 512**2
+        del arrays
+        assert tracemalloc.get_traced_memory()[0] < 2**20
+        if not psutil.MACOS:  # which does not list them
+            assert not [part for part in psutil.Process().memory_maps() if part.path.endswith("large.mat")]
+    finally:
+        tracemalloc.stop()
+        gc.enable()
