@@ -1,10 +1,11 @@
 """How often `reliable` is wrong, over whole systems that nobody chose. Usage: campaign.py [--seed N] [--systems N].
 
 Each system has its own carrier, band, frame, surface, profiles, geometry and power, and half stand in a room. The
-estimator is told no facts. Tune on some seeds, and report on one that you have not looked at.
+estimator is told only what `--facts` lists. Tune on some seeds, and report on one that you have not looked at.
 """
 
 import argparse
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from joblib import Parallel, delayed
 import ris_siso as rs
 
 FEW_SYMBOLS, NEAR_THRESHOLD_DB, WIDE_BAND_HZ = 28, 22, 100e6
+FACTS = "rest", "clock", "height"
 
 
 class System(NamedTuple):
@@ -25,7 +27,9 @@ class System(NamedTuple):
     snr_db: float  # the reflected line of sight's energy in the whole frame, over the noise in one sample
 
 
-def draw_system(rng: np.random.Generator) -> System:
+def draw_system(rng: np.random.Generator, facts: Collection[str] = ()) -> System:
+    """The same system whatever the facts, except that a user who is declared at rest stands still."""
+
     def spread(low: float, high: float) -> float:
         return float(low * (high / low) ** rng.random())
 
@@ -42,6 +46,13 @@ def draw_system(rng: np.random.Generator) -> System:
         if np.linalg.norm([bs_m, user_m], axis=1).min() > 2 * np.hypot(*scenario.sides_m):
             break
     user = rs.User(user_m, (*rng.uniform(-1.5, 1.5, 2), 0), rng.random() / scenario.subcarrier_spacing_hz)
+    if "rest" in facts:
+        user = rs.User(user_m, clock_bias_s=user.clock_bias_s)
+    scenario = scenario.replace(
+        at_rest="rest" in facts,
+        known_clock_bias_s=user.clock_bias_s if "clock" in facts else None,
+        known_height_m=user_m[2] if "height" in facts else None,
+    )
     options = {"phase_bits": rng.choice([1, 2, None]), "paired": bool(rng.random() < 0.7)}
     if rng.random() < 0.5:
         codebook = rs.random_codebook(scenario, rng, **options)
@@ -55,9 +66,9 @@ def draw_system(rng: np.random.Generator) -> System:
     return System(scenario, codebook, user, rays, snr_db)
 
 
-def one_system(seed: int, index: int) -> dict[str, Any]:
+def one_system(seed: int, index: int, facts: Collection[str] = ()) -> dict[str, Any]:
     rng = np.random.default_rng([seed, index])
-    scenario, codebook, user, rays, snr_db = draw_system(rng)
+    scenario, codebook, user, rays, snr_db = draw_system(rng, facts)
     estimate = rs.locate(rs.simulate(scenario, codebook, user, rng, "spherical", rays=rays), scenario, codebook)
     return judged(estimate, user) | {
         "expected_m": np.sqrt(estimate.position_covariance_m2.trace()),
@@ -88,9 +99,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--systems", type=int, default=1000)
-    parser.add_argument("--csv", help="a file for each system's row; one_system(seed, row) repeats it")
+    parser.add_argument("--facts", nargs="+", choices=FACTS, default=(), help="what the scenario declares of the user")
+    parser.add_argument("--csv", help="a file for each system's row; one_system(seed, row, facts) repeats it")
     arguments = parser.parse_args()
-    table = pd.DataFrame(Parallel(-1)(delayed(one_system)(arguments.seed, i) for i in range(arguments.systems)))
+    jobs = (delayed(one_system)(arguments.seed, i, arguments.facts) for i in range(arguments.systems))
+    table = pd.DataFrame(Parallel(-1)(jobs))
     if arguments.csv:
         table.to_csv(arguments.csv, index_label="row", float_format="%.4g", lineterminator="\n")
     weak = table.snr_db < NEAR_THRESHOLD_DB
