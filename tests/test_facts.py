@@ -6,6 +6,8 @@ import reference
 from cases import SMALL, TILTED, error_m, expected_m
 
 import ris_siso as rs
+from ris_siso.estimators.likelihood import measure
+from ris_siso.estimators.observation import observe
 from ris_siso.experiments import Setting, sweep
 
 USER = rs.User((-3, 4, -0.2), clock_bias_s=2e-8)  # near the base station's height, where a column's beam points
@@ -139,3 +141,45 @@ def test_a_range_without_a_direct_path_must_agree_with_the_prior(rng):
     priors = [rs.Prior(np.multiply(factor, user.position_m), 1.0) for factor in (1.2, 2.5)]
     near, far = (rs.locate(frame, scenario, rs.Codebook(profiles, prior)) for prior in priors)
     assert near.reliable and not far.reliable and "far outside the prior" in far.problems[0]
+
+
+def squared_distance(estimate, user=USER):
+    """In units of the estimate's own ellipsoid, which holds 95 % of the errors within 7.8."""
+    off_m = estimate.position_m - user.position_m
+    return off_m @ np.linalg.solve(estimate.position_covariance_m2, off_m)
+
+
+def test_the_ellipsoid_follows_the_sphere_that_a_known_clock_draws_around_the_base_station(rng):
+    """The direct path gives its radius to a fraction of a millimetre, and a small surface the direction to 10 cm."""
+    scenario = SMALL.replace(ris_shape=(8, 8), n_symbols=32, tx_power_dbm=25, **CLOCK)
+    estimates = [located(scenario, rng)[0] for _ in range(40)]
+    assert all(estimate.reliable for estimate in estimates)
+    assert np.mean([squared_distance(estimate) < 7.8 for estimate in estimates]) >= 0.85
+    assert np.median([squared_distance(estimate) for estimate in estimates]) > 1  # it is 2.4 for an exact ellipsoid
+
+
+def test_a_known_height_stays_exact_beside_a_known_clock(rng):
+    estimate, _ = located(SMALL.replace(**CLOCK, **HEIGHT), rng)
+    assert estimate.reliable and not estimate.position_covariance_m2[2].any()
+
+
+def test_noise_does_not_pass_for_a_standing_user_beside_direct_echoes(rng):
+    """A fit that moves in delay and direction has about a hundred tries in each cell."""
+    scenario = SMALL.replace(n_subcarriers=64, n_symbols=40, ris_shape=(8, 8), **REST, **CLOCK)
+    rays = rs.room_rays(scenario, USER, (-6, -0.02, -1.5), (6, 8, 1.5)).direct_only()
+    codebook = rs.random_codebook(scenario, rng)
+    frames = (rs.simulate(scenario, codebook, USER, rng, "spherical", rays=rays) for _ in range(300))
+    assert not any(measure(observe(frame, scenario), codebook).detected for frame in frames)
+
+
+def test_beams_that_are_alike_allow_for_the_echoes_that_the_fit_has_absorbed(rng):
+    """A small surface's aimed beams give three or four looks, and the fit itself takes three."""
+    scenario = SMALL.replace(subcarrier_spacing_hz=3e5, n_subcarriers=100, n_symbols=32, ris_shape=(8, 8))
+    scenario, squares = scenario.replace(tx_power_dbm=45, bs_position_m=(3, 3, 0), **REST, **CLOCK), []
+    for _ in range(60):
+        user = rs.User(rng.uniform((-4, 3, -1), (0, 7, 0.5)), clock_bias_s=USER.clock_bias_s)
+        rays = rs.room_rays(scenario, user, (-6, -0.02, -1.5), (6, 8, 1.5), -0.4)
+        codebook = rs.directional_codebook(scenario, rs.Prior.around(user.position_m, 1.0, rng), rng)
+        estimate = rs.locate(rs.simulate(scenario, codebook, user, rng, "spherical", rays=rays), scenario, codebook)
+        squares += [squared_distance(estimate, user)] if estimate.reliable else []
+    assert len(squares) >= 30 and np.mean(np.less(squares, 7.8)) >= 0.9

@@ -13,13 +13,12 @@ from .tuning import (
     FALSE_ALARM,
     HARMLESS_BEND,
     HIDDEN_ENERGY,
-    LEAST_LOOKS_LEFT,
-    LOOKS_FITTED,
     MAX_EXCUSED,
     MAX_UNEXPLAINED,
     NOISE_ERROR,
     REACH_CELLS,
     WIDENING_ALARM,
+    share_left,
     threshold,
 )
 
@@ -118,8 +117,7 @@ def misfit_level(fit: Fit, kind: int) -> float:
     n_looks = max(round(codebook.diversity), 1)
     if level < fit.noise * noise_quantile(n_looks, WIDENING_ALARM):
         level = fit.noise
-    share_left = max(1 - LOOKS_FITTED / n_looks, LEAST_LOOKS_LEFT)
-    return fit.noise + max(level - fit.noise, excess(fit, kind) / n_looks) / share_left
+    return fit.noise + max(level - fit.noise, excess(fit, kind) / n_looks) / share_left(n_looks)
 
 
 def leaves_distant_path(fit: Fit) -> bool:

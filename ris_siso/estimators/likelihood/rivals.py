@@ -7,6 +7,8 @@ from scipy.special import logsumexp
 
 from ...channel import COSINES, DELAY
 from ...checks import Array
+from ...codebooks import Codebook
+from ...scenario import Scenario
 from ..candidates import beamwidths, candidate_directions
 from . import search
 from .fit import DIRECT, LAST, Fit
@@ -37,6 +39,12 @@ def one_each(fits: Sequence[Fit]) -> list[Fit]:
     return kept
 
 
+def n_directions(scenario: Scenario, codebook: Codebook) -> float:
+    """The cells that a search covers."""
+    across = 1 + np.ptp(candidate_directions(scenario, codebook).extent, axis=0) / beamwidths(scenario)
+    return float(np.prod(across, where=np.logical_not(codebook.blind_axes)))
+
+
 def surprise(fit: Fit, n_fitted: float = 1) -> float:
     """The lead over the directions and speeds that are too many to fit one by one. Infinite if there are none.
 
@@ -44,11 +52,9 @@ def surprise(fit: Fit, n_fitted: float = 1) -> float:
     (1 - s)^(n - 1). So few beams prove little, however well they are explained. A fit that moves until it
     matches has more tries than a given direction, and so uses up `n_fitted` of the beams in place of one.
     """
-    group, scenario = fit.groups[LAST], fit.observation.scenario
-    codebook = group.paths.codebook
-    across = 1 + np.ptp(candidate_directions(scenario, codebook).extent, axis=0) / beamwidths(scenario)
-    n_directions, n_looks = np.prod(across, where=np.logical_not(codebook.blind_axes)), codebook.diversity
-    n_unlisted = n_directions * search.n_speeds(fit, n_looks) - N_LISTED
+    group = fit.groups[LAST]
+    codebook, n_looks = group.paths.codebook, group.paths.codebook.diversity
+    n_unlisted = n_directions(fit.observation.scenario, codebook) * search.n_speeds(fit, n_looks) - N_LISTED
     snr = group.switched[group.first] / misfit_level(fit, LAST)
     return float((n_looks - n_fitted) * np.log1p(snr / n_looks) - np.log(n_unlisted)) if n_unlisted > 0 else np.inf
 

@@ -16,7 +16,6 @@ from ...checks import Array
 from ...codebooks import Codebook
 from ...measurement import Evidence, Measurement
 from ...paths import FittedPaths
-from ..candidates import beamwidths
 from ..fitting import fit_paths
 from ..observation import Observation
 from ..tones import noise_quantile
@@ -25,15 +24,19 @@ from .clutter import LAGS_CELLS, Clutter
 from .listing import described
 from .model import PLANE_FREE, Paths
 from .ranging import Ranging
+from .rivals import n_directions
 from .survey import ROUNDING, Survey
 from .tuning import (
     CLUTTER_MARGIN,
     FALSE_ALARM,
     HARMLESS_TURN_RAD,
+    HOPELESS_SHARE,
     NEAR_ENERGY,
     PLANE_LEAVES,
     RIVAL_ENERGY,
     SIMPLER_BY,
+    TRIES_PER_CELL,
+    share_left,
     threshold,
 )
 from .wavefronts import with_curvature
@@ -120,23 +123,27 @@ def measure_alone(
     window = Window(switched, (first_s + last_s) / 2, (last_s - first_s) / 2 + narrow.reach_s, 0.0)
     fitted = [_in_clutter(ranging, lobe, window, noise) for lobe in rivals]
 
-    n_directions = float(np.prod(2 / beamwidths(scenario), where=np.logical_not(codebook.blind_axes)))
+    n_cells, n_blind = n_directions(scenario, codebook), sum(codebook.blind_axes)
+    n_delays = ranging.may_hold(np.arange(0, switched.delay_period_s, cell_s)).sum()
+    n_tries = n_cells * n_delays * TRIES_PER_CELL ** (3 - n_blind)  # the delay, and each cosine that shows
     # Of anything at all that n beams see, a given direction explains a share s with the probability (1 - s)^(n - 1).
     surprise = (fitted[0][1].n_looks - 1) * np.log1p(best.energy / best.left_at_own_delay)
     # Among strong echoes, the strongest path need not be the line of sight.
-    dominates = least < best.energy or all(lobe.energy < NEAR_ENERGY * best.energy for lobe in others)
+    echoes = (lobe.energy for lobe in others if lobe.energy <= least)
+    dominates = least < HOPELESS_SHARE * best.energy and max(echoes, default=0) < NEAR_ENERGY * best.energy
     drifts = _drifts(switched, steady, codebook, noise)
-    weighed = [_weighed(lobe, clutter.stronger(CLUTTER_MARGIN), model, noise) for lobe, clutter in fitted]
+    margin = CLUTTER_MARGIN / share_left(ranging.codebook.diversity, n_blind)
+    weighed = [_weighed(lobe, clutter.stronger(margin), model, noise) for lobe, clutter in fitted]
     return [
         Measurement(
             evidence,
             codebook,
             paths,
             noise_variance=noise * switched.unit * switched.unit,
-            detected=lobe.energy > noise * threshold(n_directions * switched.n_used),
+            detected=lobe.energy > noise * threshold(n_tries),
             direct_path=False,
             fits_direct=True,
-            fits_reflected=bool(dominates and surprise > np.log(n_directions) + SIMPLER_BY),
+            fits_reflected=bool(dominates and surprise > np.log(n_cells) + SIMPLER_BY),
             drifts=drifts,
             cost=clutter.cost(lobe.left),
         )

@@ -18,6 +18,8 @@ def threshold(n_cells: float) -> float:
     return float(np.log(max(n_cells, 1.0) / FALSE_ALARM))
 
 
+TRIES_PER_CELL = 4.6
+"""A fit that moves freely has sqrt(pi u / 3) tries in each cell of each parameter, at a threshold u of about 20."""
 SIMPLER_BY = 4.5
 """The lead that a simpler model needs over a truer one, and the best direction over all its rivals together. Noise
 gives one wrong candidate such a lead with a chance of at most Q(sqrt(2 x 4.5)) = 0.13 %, however alike the two are."""
@@ -88,6 +90,12 @@ WIDENING_ALARM = 0.01
 """How often noise alone may widen a covariance. Such a false alarm costs only a little width."""
 LOOKS_FITTED, LEAST_LOOKS_LEFT = 3, 0.25
 """A fit takes up about three of the independent beams, for its gain and direction; of very few it leaves this share."""
+
+
+def share_left(n_looks: float, n_blind_axes: int = 0) -> float:
+    """How much of what the model lacks is still seen in the residual, after a fit to so many independent beams."""
+    return max(1 - (LOOKS_FITTED - n_blind_axes) / n_looks, LEAST_LOOKS_LEFT)
+
 
 # Echoes.
 

@@ -115,8 +115,20 @@ def _blind_spread(measured: Measurement, solution: Located) -> Array:
     return offsets_m.T @ offsets_m / len(offsets_m) if len(offsets_m) else np.full((3, 3), np.inf)
 
 
+def _sag(covariance_m2: Array, away_m: Array) -> Array:
+    """(3, 3): how far a sphere around an anchor curves away, over the width of an ellipsoid that touches it."""
+    outward = geometry.unit(away_m)
+    across = covariance_m2 - np.outer(outward, outward @ covariance_m2)
+    outward = outward * (covariance_m2.diagonal() > 0)  # a known height stays known
+    return np.outer(outward, outward) * (across.trace() ** 2 + 2 * (across @ across).trace()) / (4 * away_m @ away_m)
+
+
 def _position_covariance(measured: Measurement, solution: Located) -> Array:
-    return solution.covariance[state.POSITION, state.POSITION] + _blind_spread(measured, solution)
+    scenario, covariance_m2 = measured.evidence.scenario, solution.covariance[state.POSITION, state.POSITION]
+    if scenario.known_clock_bias_s is not None and np.isfinite(covariance_m2).all():  # each delay is then a sphere
+        anchors_m = np.array([scenario.bs_position_m, scenario.ris_position_m])
+        covariance_m2 = covariance_m2 + sum(_sag(covariance_m2, m) for m in solution.state[state.POSITION] - anchors_m)
+    return covariance_m2 + _blind_spread(measured, solution)
 
 
 def _handed_on(measured: Measurement, solution: Located, reliable: bool) -> tuple[Evidence, ...]:
