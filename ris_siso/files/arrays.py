@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache, partial
+from inspect import signature
 from io import BytesIO
 from pathlib import Path
 from typing import IO, Any
@@ -30,6 +31,8 @@ _MATLAB_NUMBERS = {"double", "single", "logical"} | {f"{u}int{n}" for u in ("", 
 _BLOCK_BYTES = 2**25
 _MAX_HEADER_BYTES = 2**14
 _MAX_STRUCT_ARRAYS = 20_000
+# SciPy 1.18 warns without this option, and 1.14 does not know it.
+_SPARSE_AS_ARRAYS = {"spmatrix": False} if "spmatrix" in signature(io.loadmat).parameters else {}
 
 
 @contextmanager
@@ -282,7 +285,7 @@ def _mat(file: IO[bytes], head: bytes, size: int) -> list[Stored]:
         content.seek(0)
         with warnings.catch_warnings():
             warnings.simplefilter("error", UserWarning)
-            return io.loadmat(content, variable_names=[name])[name]
+            return io.loadmat(content, variable_names=[name], **_SPARSE_AS_ARRAYS)[name]
 
     def members(name: str, place: int, n_bytes: int) -> Iterator[Stored]:
         nonlocal bytes_left
