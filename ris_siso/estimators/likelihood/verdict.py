@@ -75,7 +75,10 @@ def _problems(measured: Measurement, solution: Located) -> Iterator[str]:
     elif not solution.solved:
         yield "no position has these delays and this direction; check both positions, ris_rotation and ris_delay_s"
     if not (measured.fits_direct and measured.fits_reflected):
-        yield "the model does not fit the frame; check profiles, subcarrier order, frequency response and ris_response"
+        yield (
+            "the model does not fit the frame; check profiles, subcarrier order, frequency response and ris_response, "
+            "or among echoes use more profiles or a wider band"
+        )
     if measured.direction_lead < SIMPLER_BY:
         yield "another direction fits about as well; use more profiles or more power, or give a tighter prior"
     if not allowed(scenario, codebook, cosines[None], beamwidths(scenario))[0]:

@@ -172,3 +172,25 @@ def test_a_grid_that_an_earlier_frame_left_behind_changes_nothing(rng):
     after, fresh = (rs.locate(second, scenario, own) for own in (codebook, rs.Codebook(codebook.profiles)))
     assert after.reliable and error_m(after, user) < 4 * expected_m(after)
     np.testing.assert_array_equal(after.position_m, fresh.position_m)
+
+
+def with_echoes(ray, lags_s, energy, rng):
+    """From any direction in front of the surface, with this share of the ray's energy in all."""
+    gains = ray.gain * np.sqrt(energy / len(lags_s)) * np.exp(2j * np.pi * rng.random(len(lags_s)))
+    ends = (rs.geometry.unit(rng.uniform((-1, 0.3, -1), 1, (len(lags_s), 3))) for _ in range(2))
+    return ray + rs.Rays(gains, ray.delay_s + lags_s, *ends)
+
+
+@pytest.mark.parametrize(("direct_echo", "fits"), [(0.2, True), (0.01, False)])
+def test_an_echo_of_the_direct_path_excuses_as_much_on_each_leg_of_the_reflected_one(direct_echo, fits, rng):
+    """Many weak rays, which no search can find, add a fifth to each leg, and so 44 % to the path."""
+    scenario, verdicts = SMALL.replace(tx_power_dbm=45), []
+    cell_s, clear = 1 / scenario.bandwidth_hz, rs.line_of_sight(scenario, USER, rng)
+    for _ in range(7):
+        legs = (with_echoes(leg, rng.uniform(0, 0.1, 30) * cell_s, 0.2, rng) for leg in (clear.bs_ris, clear.ris_user))
+        direct = with_echoes(clear.bs_user, np.array([2 * cell_s]), direct_echo, rng)
+        rays = clear._replace(bs_user=direct, bs_ris=next(legs), ris_user=next(legs))
+        problems = " ".join(located(scenario, rs.random_codebook(scenario, rng), rng, rays=rays).problems)
+        verdicts.append("does not fit" not in problems)
+        assert verdicts[-1] or "among echoes" in problems
+    assert verdicts.count(fits) >= 5
