@@ -10,7 +10,8 @@ from scipy.special import chdtri
 # The one rule: an explanation must gain more than noise could give it.
 
 FALSE_ALARM = 1e-4
-"""How often noise alone may pass any one of the estimator's tests."""
+"""How often noise alone may pass any one of the estimator's tests. The search for a moving user counts its grid and not
+the `TRIES_PER_CELL`, so it detects a path in about one of a thousand frames that have none."""
 
 
 def threshold(n_cells: float) -> float:
