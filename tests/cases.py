@@ -45,6 +45,12 @@ def expected_m(estimate):
     return np.sqrt(estimate.position_covariance_m2.trace())
 
 
+def squared_distance(estimate, user):
+    """In units of the estimate's own ellipsoid, which holds 95 % of the errors within 7.8."""
+    off_m = estimate.position_m - user.position_m
+    return off_m @ np.linalg.solve(estimate.position_covariance_m2, off_m)
+
+
 def random_system(rng):
     """Any pose and size, speeds of both signs, and for half the users a clock bias that wraps one delay."""
     rotation, centre_m = Rotation.from_quat(rng.standard_normal(4)).as_matrix(), rng.uniform(-5, 5, 3)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import reference
-from cases import SMALL, TILTED, error_m, expected_m
+from cases import SMALL, TILTED, error_m, expected_m, squared_distance
 
 import ris_siso as rs
 from ris_siso.estimators.likelihood import measure
@@ -143,19 +143,14 @@ def test_a_range_without_a_direct_path_must_agree_with_the_prior(rng):
     assert near.reliable and not far.reliable and "far outside the prior" in far.problems[0]
 
 
-def squared_distance(estimate, user=USER):
-    """In units of the estimate's own ellipsoid, which holds 95 % of the errors within 7.8."""
-    off_m = estimate.position_m - user.position_m
-    return off_m @ np.linalg.solve(estimate.position_covariance_m2, off_m)
-
-
 def test_the_ellipsoid_follows_the_sphere_that_a_known_clock_draws_around_the_base_station(rng):
     """The direct path gives its radius to a fraction of a millimetre, and a small surface the direction to 10 cm."""
     scenario = SMALL.replace(ris_shape=(8, 8), n_symbols=32, tx_power_dbm=25, **CLOCK)
     estimates = [located(scenario, rng)[0] for _ in range(40)]
     assert all(estimate.reliable for estimate in estimates)
-    assert np.mean([squared_distance(estimate) < 7.8 for estimate in estimates]) >= 0.85
-    assert np.median([squared_distance(estimate) for estimate in estimates]) > 1  # it is 2.4 for an exact ellipsoid
+    squares = [squared_distance(estimate, USER) for estimate in estimates]
+    assert np.mean(np.less(squares, 7.8)) >= 0.85
+    assert np.median(squares) > 1  # it is 2.4 for an exact ellipsoid
 
 
 def test_a_known_height_stays_exact_beside_a_known_clock(rng):

@@ -73,8 +73,8 @@ def hidden_level(fit: Fit) -> float:
 
 def is_explained(fit: Fit, kind: int) -> bool:
     """The walls that echo the direct path echo both legs of the reflected one, and excuse so much of its `excess`."""
-    on_both_legs = (1 + echo_share(fit, DIRECT)) ** 2 - 1
-    group, excused = fit.groups[kind], min(on_both_legs, MAX_EXCUSED) if kind == REFLECTED else 0
+    group = fit.groups[kind]
+    excused = min((1 + echo_share(fit, DIRECT)) ** 2 - 1, MAX_EXCUSED) if kind == REFLECTED else 0
     return bool(excess(fit, kind) <= (MAX_UNEXPLAINED[kind] + excused) * group.energies[group.first])
 
 

@@ -81,7 +81,8 @@ LOBE_MARGIN, SAME_LOBE_GAIN = 0.1, 0.01
 """Of a path's energy: what a start may lag behind the best fit and still be refined, and what a search gains that has
 only found its guide again."""
 HOPELESS_SHARE = 3.0
-"""A path that leaves so many times its own energy is no start for a better wavefront or a better reference."""
+"""A path that leaves so many times its own energy is no line of sight, and no start for a better wavefront or a
+better reference."""
 
 # What a fit leaves.
 

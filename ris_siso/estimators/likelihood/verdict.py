@@ -47,14 +47,13 @@ def _in_line(evidence: Evidence) -> bool:
     return evidence.direct_path and bool(abs(short_cells) < IN_LINE_CELLS)
 
 
-def _problems(measured: Measurement, solution: Located) -> Iterator[str]:
+def _problems(measured: Measurement, solution: Located, expected_m: float) -> Iterator[str]:
     evidence, codebook = measured.evidence, measured.codebook
     scenario, cosines = evidence.scenario, evidence.parameters[state.COSINES]
     if not measured.detected:
         yield "the reflected path is not detected; use more power or profiles, and check their order"
         return
     range_m = geometry.distance(solution.state[state.POSITION], scenario.ris_position_m)
-    expected_m = np.sqrt(_position_covariance(measured, solution).trace())
     determined = expected_m < MAX_RANGE_ERROR * range_m
     if any(blind := codebook.blind_axes) and not (determined and scenario.known_height_m is not None):
         axis, other = ("x", "z") if blind[0] else ("z", "x")
@@ -156,7 +155,8 @@ def estimate_from(measured: Measurement, solution: Located) -> Estimate:
     if not measured.detected:  # a peak of noise points anywhere, so it gets neither a range nor a covariance
         solution = Located(solution.state)
     c, middle_s, covariance = scenario.light_speed_m_s, scenario.times_s[-1] / 2, solution.covariance
-    problems = tuple(_problems(measured, solution))
+    position_covariance_m2 = _position_covariance(measured, solution)
+    problems = tuple(_problems(measured, solution, np.sqrt(position_covariance_m2.trace())))
     wideband, curved = effects(evidence.channel).wideband, effects(evidence.channel).curvature
     if solution.solved:
         (values,) = state.line_of_sight_parameters(scenario, solution.state[None], evidence.channel)
@@ -183,7 +183,7 @@ def estimate_from(measured: Measurement, solution: Located) -> Estimate:
         reliable=not problems,
         problems=problems,
         model=evidence.channel,
-        position_covariance_m2=_position_covariance(measured, solution),
+        position_covariance_m2=position_covariance_m2,
         clock_bias_std_s=float(np.hypot(np.sqrt(covariance[state.CLOCK, state.CLOCK]) / c, evidence.delay_std_s)),
         noise_variance=measured.noise_variance,
         n_direct_echoes=echoes.count("direct"),

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import SMALL, error_m, expected_m, make_codebook
+from cases import SMALL, error_m, expected_m, make_codebook, squared_distance
 
 import ris_siso as rs
 from ris_siso.estimators.likelihood.choice import MODELS
@@ -144,8 +144,7 @@ def test_the_ellipsoid_covers_the_error_among_walls_without_being_huge(rng):
         corners_m = rng.uniform((-8, -0.02, -1.8), (-5, -0.02, -1.2)), rng.uniform((6, 7, 1), (9, 10, 2.5))
         codebook, rays = make_codebook(kind, scenario, user, rng), rs.room_rays(scenario, user, *corners_m, -0.4)
         if (estimate := located(scenario, codebook, rng, user, rays=rays)).reliable:
-            off_m = estimate.position_m - user.position_m
-            squares.append(off_m @ np.linalg.solve(estimate.position_covariance_m2, off_m))
+            squares.append(squared_distance(estimate, user))
             ratios.append(expected_m(estimate) / error_m(estimate, user))
     assert len(squares) >= 15 and np.mean(np.less(squares, 7.8)) > 0.8 and np.median(ratios) < 4
 
